@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(CURDIR)/$(VENV)/bin
+SOURCE := agents cli client config serde sketch_core
+INSTALL = "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test test-services test-packaging lint chaos bench
+
+demo: $(VENV)/.has-local
+	"$(BIN)/vecsketch" demo $(FILE)
+
+test: $(VENV)/.has-test
+	"$(BIN)/python" -m pytest -m "not services and not packaging" $(ARGS)
+
+# Needs Java 17, Maven, redis-server, kcat and openssl.
+test-services: $(VENV)/.has-test
+	"$(BIN)/python" -m pytest -m services $(ARGS)
+
+test-packaging: $(VENV)/.has-test $(VENV)/.has-lint
+	"$(BIN)/python" -m pytest -m packaging $(ARGS)
+
+# mypy and import-linter need the folders laid out as they are installed, under one package.
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	@scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && mkdir "$$scratch/vecsketch" && \
+	cp -Rp $(SOURCE) "$$scratch/vecsketch" && touch "$$scratch/vecsketch/__init__.py" && \
+	cp pyproject.toml "$$scratch" && cd "$$scratch" && \
+	"$(BIN)/mypy" --cache-dir "$(CURDIR)/.mypy_cache" vecsketch && "$(BIN)/lint-imports" --no-cache
+
+chaos: $(VENV)/.has-test
+	"$(BIN)/python" -m benchmarks.chaos $(ARGS)
+
+bench: $(VENV)/.has-test
+	"$(BIN)/python" -m benchmarks.ingest $(ARGS)
+
+$(VENV)/pyvenv.cfg:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "vecsketch needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable ".[local,$*]"
+	@touch $@

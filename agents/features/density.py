@@ -1,0 +1,53 @@
+"""`[streams.X.density]` and the op `density`."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...sketch_core import SWAKDE
+from ...sketch_core.density import ESTIMATORS, Collisions
+from ...sketch_core.errors import one_of
+from .base import Ask, Feature, Op, Results
+
+if TYPE_CHECKING:
+    from ..shard import Shard
+
+
+def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
+    return {"estimator": one_of("estimator", given.get("estimator", "mean"), ESTIMATORS)}
+
+
+def _partial(shard: "Shard", ask: Ask) -> list[Any]:
+    found = shard.sketches["density"].collisions(ask.vectors, at=ask.at)
+    return [found.counts.astype("<f8").tobytes(), found.count, found.count_error, found.accident_rate]
+
+
+def _combine(partials: Sequence[Any], ask: Ask) -> Results:
+    queries = len(ask.vectors)
+    parts = [Collisions(np.frombuffer(counts, "<f8").reshape(queries, -1), *rest) for counts, *rest in partials]
+    found = Collisions.total(parts).estimate(**ask.options)
+    return [
+        {"density": density, "stderr": stderr, "count": found.count}
+        for density, stderr in zip(found.density.tolist(), found.stderr.tolist(), strict=True)
+    ]
+
+
+def _warm_up(sketch: SWAKDE) -> None:
+    """Fill the histograms' buffer, and ask once part of it has expired."""
+    if sketch.window:
+        small = SWAKDE(1, window=200, rows=1, power=1)
+        small.update(np.ones((101, 1)))
+        timed = SWAKDE(1, window="1s", rows=1, power=1)
+        timed.update([[1]], timestamps=0)
+        timed.query([1], at=5000)
+
+
+FEATURE = Feature(
+    "density",
+    SWAKDE,
+    keys=("rows", "power", "bandwidth", "cells", "center", "eh_error", "memory"),
+    ops=(Op("density", "density", _partial, _combine, options=("estimator",), read_options=_read_options),),
+    on_by_default=True,
+    warm_up=_warm_up,
+)

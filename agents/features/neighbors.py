@@ -1,0 +1,48 @@
+"""`[streams.X.neighbors]` and the op `neighbors`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...serde.limits import MAX_K, MAX_NEIGHBORS
+from ...sketch_core import SANN, Neighbors
+from ...sketch_core.errors import real_number, whole_number
+from .base import Ask, Feature, Op, Results
+
+if TYPE_CHECKING:
+    from ..shard import Shard
+
+
+def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
+    k = whole_number("k", given.get("k", 10), 1, MAX_K)
+    if k * count > MAX_NEIGHBORS:
+        raise ValueError(f"k times the number of vectors is {k * count:,}; the limit is {MAX_NEIGHBORS:,}")
+    return {"k": k, "radius": real_number("radius", given.get("radius", math.inf), 0, math.inf)}
+
+
+def _partial(shard: "Shard", ask: Ask) -> list[Any]:
+    found = shard.sketches["neighbors"].query(ask.vectors, at=ask.at, **ask.options)
+    return [found.ids, [row.tolist() for row in found.distances], found.sample_rate, found.searched]
+
+
+def _combine(partials: Sequence[Any], ask: Ask) -> Results:
+    parts = [Neighbors(ids, list(map(np.array, distances)), *rest) for ids, distances, *rest in partials]
+    found = Neighbors.best_of(parts, ask.options["k"])
+    return [
+        {
+            "neighbors": [{"id": name, "distance": d} for name, d in zip(ids, distances.tolist(), strict=True)],
+            "sample_rate": found.sample_rate,
+        }
+        for ids, distances in zip(found.ids, found.distances, strict=True)
+    ]
+
+
+FEATURE = Feature(
+    "neighbors",
+    SANN,
+    keys=("memory", "n", "eta", "radius", "c"),
+    ops=(Op("neighbors", "neighbors", _partial, _combine, options=("k", "radius"), read_options=_read_options),),
+    on_by_default=True,
+)

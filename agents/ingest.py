@@ -1,0 +1,99 @@
+"""What an ingest agent does with each batch."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+
+from confluent_kafka import KafkaException
+
+from ..config.connect import describe
+from ..serde.records import Decoded, Reject
+from ..serde.replies import reject_headers
+from .context import Context, Lane
+from .keeper import Keeper
+from .lease import Lease
+from .shard import ShardKey
+from .transport.fetcher import Fetched
+from .transport.publisher import is_too_large
+
+log = logging.getLogger(__name__)
+_RETRY_S = 1.0
+_LOG_REJECTS_EVERY_S = 10.0
+
+
+class Ingest:
+    def __init__(self, context: Context, stream: str) -> None:
+        self.lane = Lane(f"ingest-{stream}", 1)
+        #: When the batch in hand arrived, by the monotonic clock, and what holds it up.
+        self.busy_since: float | None = None
+        self.problem: str | None = None
+        self._context = context
+        self._logged_at: dict[str, float] = {}
+
+    async def take(self, batch: list[Fetched]) -> None:
+        self.busy_since = time.monotonic()
+        try:
+            for part in batch:
+                keeper: Keeper = part.feed.reader
+                if keeper.feed is part.feed and keeper.lease:
+                    await self._take_part(keeper, keeper.lease, part)
+        finally:
+            self.busy_since = self.problem = None
+
+    async def _take_part(self, keeper: Keeper, lease: Lease, part: Fetched) -> None:
+        if part.first_offset > lease.progress.next_offset:
+            keeper.reopen(f"{keeper.key}: a batch went missing when its agent was restarted")
+            return
+        try:
+            decoded = await self.lane.run(_apply_unless_rejected, lease, part)
+            if decoded.rejects:
+                # No checkpoint can cover a reject that the broker has not confirmed.
+                await asyncio.gather(*(self._publish(keeper.key, reject) for reject in decoded.rejects))
+                await self.lane.run(lease.apply, decoded, part.next_offset)
+        except Exception as error:
+            log.exception("%s: a batch failed", keeper.key)
+            keeper.reopen(f"{keeper.key}: a batch failed with {type(error).__name__}", trusted=False)
+            return
+        self._count(keeper.key, decoded)
+        if part.next_offset > part.first_offset:
+            keeper.advanced()
+        if part.error and keeper.feed is part.feed:
+            keeper.reopen(f"{keeper.key}: cannot read on from offset {part.next_offset}: {part.error.str()}")
+
+    async def _publish(self, key: ShardKey, reject: Reject) -> None:
+        record, topic = reject.record, self._context.config.kafka.rejects_topic
+        headers = reject_headers(reject.refusal, *key, record.offset())
+        record_key, value = record.key(), record.value()
+        while True:
+            try:
+                return await self._context.publisher.send(topic, record_key, value, headers)
+            except KafkaException as error:
+                if is_too_large(error) and (record_key or value):
+                    # The headers still say where the record is.
+                    record_key, value = record_key if value else None, None
+                    headers["truncated"] = b"true"
+                    continue
+                if self.problem is None:
+                    self.problem = f"cannot write to {topic}: {describe(error)}"
+                    log.error("%s: %s; ingest waits for it", key, self.problem)
+                await asyncio.sleep(_RETRY_S)
+
+    def _count(self, key: ShardKey, decoded: Decoded) -> None:
+        metrics, changes = self._context.metrics, decoded.changes
+        metrics.vectors.labels(key.stream).inc(len(changes.vectors))
+        metrics.deletes.labels(key.stream).inc(len(changes.ids) - len(changes.vectors))
+        for reason, count in Counter(reject.refusal.code for reject in decoded.rejects).items():
+            metrics.rejects.labels(key.stream, reason).inc(count)
+            if time.monotonic() >= self._logged_at.get(reason, -_LOG_REJECTS_EVERY_S) + _LOG_REJECTS_EVERY_S:
+                self._logged_at[reason] = time.monotonic()
+                log.warning(
+                    "%s: rejected %d as %s; see %s", key, count, reason, self._context.config.kafka.rejects_topic
+                )
+
+
+def _apply_unless_rejected(lease: Lease, part: Fetched) -> Decoded:
+    decoded = lease.prepare(part.records, int(time.time() * 1000))
+    if not decoded.rejects:
+        lease.apply(decoded, part.next_offset)
+    return decoded

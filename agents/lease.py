@@ -1,0 +1,104 @@
+"""One worker's hold on one shard, from a restore until it lets go.
+
+The order that makes state exact is here: `prepare` a batch, have its rejects confirmed, `apply` it, and
+at any moment `checkpoint`. The methods block, and threads may call them at once.
+"""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+from ..serde.envelope import seal
+from ..serde.records import Decoded, Record, RecordDecoder
+from .features import Ask
+from .recovery import Committed, Opened
+from .shard import Progress, ShardKey
+from .store import CheckpointStore, Manifest, Snapshot
+
+
+class TornShard(RuntimeError):
+    """An error interrupted `apply`, so the state matches no prefix of the log."""
+
+
+class Answer(NamedTuple):
+    """One partition's part of an answer."""
+
+    partial: Any
+    #: Its entry in the reply's coverage.
+    coverage: dict[str, Any]
+
+
+class Lease:
+    def __init__(self, key: ShardKey, opened: Opened) -> None:
+        self.key = key
+        self.shard = opened.shard
+        self.epoch = opened.epoch
+        #: The checkpoint that Redis was last seen to hold.
+        self.saved: Manifest | None = None
+        self._rebuild_until = opened.rebuild_until
+        self._decoder = RecordDecoder(self.shard.stream.layout, self.shard.stream.metric, key.topic, key.partition)
+        self._lock = threading.Lock()
+        self._torn = False
+
+    @property
+    def progress(self) -> Progress:
+        return self.shard.progress
+
+    @property
+    def rebuilding(self) -> bool:
+        return self.progress.next_offset < self._rebuild_until
+
+    def prepare(self, records: Sequence[Record], now_ms: int) -> Decoded:
+        """The one use of a clock: a timestamp far ahead of it would empty the window."""
+        stream = self.shard.stream
+        latest = now_ms + int(stream.max_clock_skew * 1000) if stream.windowed_by_time else None
+        return self._decoder.decode(self.shard.unseen(records), latest)
+
+    def apply(self, decoded: Decoded, next_offset: int) -> None:
+        with self._lock:
+            self._refuse_if_torn()
+            self._torn = True
+            self.shard.apply(decoded, next_offset)
+            self._torn = False
+
+    def answer(self, ask: Ask) -> Answer:
+        with self._lock:
+            self._refuse_if_torn()
+            coverage = self.shard.coverage("live", ask) | ({"rebuilding": True} if self.rebuilding else {})
+            return Answer(self.shard.answer(ask), coverage)
+
+    def _refuse_if_torn(self) -> None:
+        if self._torn:
+            raise TornShard(f"{self.key}: a batch was applied only in part")
+
+    def checkpoint(self, store: CheckpointStore) -> Literal["saved", "unchanged", "reset"]:
+        """Save unless Redis already holds as much. `reset` means that this lease's state is void."""
+        head = store.head(self.key)
+        if head.epoch > self.epoch:
+            return "reset"
+        held = head.current
+        if held and held.progress.next_offset >= self.progress.next_offset:
+            self.saved = held
+            return "unchanged"
+        for entry in head.entries:
+            if entry.damaged:
+                store.discard(self.key, entry)
+        with self._lock:
+            self._refuse_if_torn()
+            contents, progress, memory = self.shard.contents(), replace(self.progress), self.shard.nbytes
+        snapshot = Snapshot(seal(contents), memory, self.shard.stream.settings, progress)
+        del contents
+        verdict, manifest = store.save(self.key, self.epoch, snapshot)
+        if verdict == "behind":
+            return "unchanged"
+        if verdict == "saved":
+            self.saved = manifest
+        return verdict
+
+    def to_commit(self) -> Committed | None:
+        """The group's offset follows the checkpoint, but keeps the mark of a rebuild until that is done."""
+        if self.saved is None:
+            return None
+        next_offset = max(self.saved.progress.next_offset, self._rebuild_until)
+        return Committed(next_offset, self.progress.first_offset, self.epoch)

@@ -1,0 +1,68 @@
+"""Read-only copies of checkpoints, for the partitions that no worker answers for."""
+
+import threading
+from collections import OrderedDict, defaultdict
+
+from .context import Context, Lane
+from .features import Ask
+from .lease import Answer
+from .recovery import Mismatch, check_manifest, read_newest
+from .shard import Shard, ShardKey
+from .store import Manifest, StoreError
+
+
+class Replicas:
+    def __init__(self, context: Context) -> None:
+        self.lane = Lane("replicas", 2)
+        self._context = context
+        self._lock = threading.Lock()
+        self._loading: defaultdict[ShardKey, threading.Lock] = defaultdict(threading.Lock)
+        #: Least recently used first, each with the token of the newest checkpoint when it was loaded.
+        self._copies: OrderedDict[ShardKey, tuple[bytes, Shard]] = OrderedDict()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(shard.nbytes for _, shard in list(self._copies.values()))
+
+    async def answer(self, key: ShardKey, ask: Ask, next_offset: int) -> Answer | str:
+        """The answer of the newest checkpoint if that reaches `next_offset`, or else why there is none."""
+        try:
+            shard = await self.lane.run(self._newest, key, next_offset)
+        except (Mismatch, StoreError) as error:
+            return str(error)
+        if shard is None or shard.progress.next_offset < next_offset:
+            return f"{key}: no checkpoint {'reaches the offset asked for' if next_offset else 'can be read'}"
+        return Answer(await self._context.query_lane.run(shard.answer, ask), shard.coverage("checkpoint", ask))
+
+    def _newest(self, key: ShardKey, next_offset: int) -> Shard | None:
+        with self._lock:
+            loading = self._loading[key]
+        with loading:
+            try:
+                return self._refresh(key, next_offset)
+            except StoreError:
+                # While Redis is away an older copy beats none, and its offset shows its age.
+                if held := self._copies.get(key):
+                    return held[1]
+                raise
+
+    def _refresh(self, key: ShardKey, next_offset: int) -> Shard | None:
+        store, stream = self._context.store, self._context.config.streams[key.stream]
+        info = self._context.catalog.topics.get(key.topic)
+        topic_id = info.id if info else None
+        head = store.head(key)
+        if not head.entries:
+            return None
+        _, token, manifest = head.entries[0]
+        check_manifest(key, stream, manifest, topic_id)
+        if isinstance(manifest, Manifest) and manifest.progress.next_offset < next_offset:
+            return None
+        held = self._copies.get(key)
+        shard = held[1] if held and held[0] == token else read_newest(store, key, stream, topic_id)[0]
+        if shard is not None:
+            with self._lock:
+                self._copies[key] = token, shard
+                self._copies.move_to_end(key)
+                while self._copies and self.nbytes > self._context.config.queries.checkpoint_cache:
+                    self._copies.popitem(last=False)
+        return shard

@@ -1,0 +1,127 @@
+"""Reads one stream's partitions, and hands them to its agent in batches."""
+
+import queue
+import time
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any
+
+from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
+
+from ...config import KafkaConfig
+from ...serde.queries import Partition
+from .pump import POLL_S, Pump
+from .topic import BatchTopic
+
+# A batch is bounded so that queries and checkpoints get their turn on a shard.
+_BATCH_RECORDS = 8192
+_BATCH_BYTES = 4 * 2**20
+
+
+@dataclass(eq=False)
+class Feed:
+    """One unbroken reading of a partition."""
+
+    partition: Partition
+    next_offset: int
+    #: Whoever asked for it.
+    reader: Any
+    log_end: int
+
+
+@dataclass
+class Fetched:
+    """All that a feed's log holds from `first_offset` up to `next_offset`."""
+
+    feed: Feed
+    first_offset: int
+    next_offset: int
+    records: list[Message] = field(default_factory=list)
+    #: Why the feed ends here.
+    error: KafkaError | None = None
+
+
+class Fetcher(Pump):
+    def __init__(self, config: KafkaConfig, name: str, topic: BatchTopic) -> None:
+        super().__init__(f"fetcher-{name}")
+        # A reset of the offset would skip records unnoticed. The end of a log shows how far the markers
+        # and aborted records of transactions reach.
+        required = {"auto.offset.reset": "error", "enable.partition.eof": True}
+        self._consumer = Consumer(config.consumer_properties("fetcher", required))
+        self._topic = topic
+        self._feeds: dict[Partition, Feed] = {}
+        self._orders: queue.SimpleQueue[tuple[Feed, bool]] = queue.SimpleQueue()
+        self._batch_records = 16
+        self._ends_read_at = 0.0
+
+    def begin(self, feed: Feed) -> None:
+        self._orders.put((feed, True))
+
+    def end(self, feed: Feed) -> None:
+        self._orders.put((feed, False))
+
+    def _turn(self) -> None:
+        while not self._orders.empty():
+            self._follow(*self._orders.get())
+        # Waiting inside consume() would hold back the first record until the batch is full.
+        first = self._consumer.poll(POLL_S)
+        if first is not None:
+            messages = [first, *self._consumer.consume(self._batch_records, 0)]
+            mean_bytes = sum(map(len, messages)) // len(messages)
+            self._batch_records = min(_BATCH_RECORDS, _BATCH_BYTES // (mean_bytes + 1) + 1)
+            if batch := self._split(messages):
+                self._on_loop(self._topic.queue.put(batch))
+        if time.monotonic() - self._ends_read_at > 0.5:
+            self._ends_read_at = time.monotonic()
+            for partition, feed in self._feeds.items():
+                ends = self._consumer.get_watermark_offsets(TopicPartition(*partition), cached=True)
+                feed.log_end = max(feed.log_end, ends[1])
+
+    def _follow(self, feed: Feed, wanted: bool) -> None:
+        held = self._feeds.get(feed.partition)
+        if held is feed or (held and wanted):
+            self._consumer.incremental_unassign([TopicPartition(*feed.partition)])
+            del self._feeds[feed.partition]
+        if wanted:
+            self._consumer.incremental_assign([TopicPartition(*feed.partition, feed.next_offset)])
+            self._feeds[feed.partition] = feed
+
+    def _split(self, messages: list[Message]) -> list[Fetched]:
+        parts: dict[Feed, Fetched] = {}
+        topics = self._topic.topics
+        names = map(Message.topic, messages) if len(topics) > 1 else [topics[0]] * len(messages)
+        start = 0
+        for (topic, number, is_event), run in groupby(
+            zip(names, map(Message.partition, messages), [m.error() is not None for m in messages], strict=True)
+        ):
+            end = start + len(list(run))
+            feed = self._feeds.get((topic, number))  # type: ignore[arg-type]
+            part = feed and parts.setdefault(feed, Fetched(feed, feed.next_offset, feed.next_offset))
+            if is_event:
+                for message in messages[start:end]:
+                    self._take_event(message, part)
+            elif part:
+                part.records += messages[start:end]
+                _advance(part, (messages[end - 1].offset() or 0) + 1)
+            start = end
+        return [part for part in parts.values() if part.next_offset > part.first_offset or part.error]
+
+    def _take_event(self, message: Message, part: Fetched | None) -> None:
+        error = message.error()
+        assert error is not None
+        if error.code() == KafkaError._PARTITION_EOF:
+            if part and not part.error:
+                _advance(part, message.offset() or 0)
+            return
+        self._report(error)
+        if part and not part.error:
+            # librdkafka may step over what it could not read, so nothing after an error is trusted.
+            part.error = error
+            self._follow(part.feed, wanted=False)
+
+    def _close(self) -> None:
+        self._consumer.close()
+
+
+def _advance(part: Fetched, next_offset: int) -> None:
+    part.next_offset = part.feed.next_offset = max(part.next_offset, next_offset)

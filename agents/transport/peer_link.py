@@ -1,0 +1,75 @@
+"""Messages between workers, over partition 0 of a topic that each of them reads from its end."""
+
+import logging
+import time
+import uuid
+from collections.abc import Callable
+
+import msgspec
+from confluent_kafka import Consumer, TopicPartition
+
+from ...config import KafkaConfig
+from .publisher import Publisher
+from .pump import POLL_S, Pump
+
+log = logging.getLogger(__name__)
+EVERYONE = "*"
+# Below the brokers' default limit of a megabyte.
+_PIECE_BYTES = 2**19
+_FORGET_AFTER_S = 60.0
+
+
+class _Piece(msgspec.Struct, array_like=True):
+    message: bytes
+    number: int
+    count: int
+    data: bytes
+
+
+class PeerLink(Pump):
+    def __init__(
+        self, config: KafkaConfig, publisher: Publisher, end: int, on_message: Callable[[bytes], object]
+    ) -> None:
+        super().__init__("peers")
+        self.address = uuid.uuid4().hex
+        self._topic = config.peers_topic
+        self._publisher = publisher
+        self._on_message = on_message
+        self._consumer = Consumer(config.consumer_properties("peers", {"auto.offset.reset": "latest"}))
+        self._consumer.assign([TopicPartition(self._topic, 0, end)])
+        self._keys = (self.address.encode(), EVERYONE.encode())
+        self._unfinished: dict[bytes, tuple[float, list[bytes]]] = {}
+
+    async def send(self, to: str, body: bytes) -> None:
+        name, starts = uuid.uuid4().bytes, range(0, len(body), _PIECE_BYTES)
+        pieces = (_Piece(name, n, len(starts), body[start : start + _PIECE_BYTES]) for n, start in enumerate(starts))
+        for piece in pieces:
+            await self._publisher.send(self._topic, to.encode(), msgspec.msgpack.encode(piece), partition=0)
+
+    def _turn(self) -> None:
+        message = self._consumer.poll(POLL_S)
+        if message is None:
+            return
+        if error := message.error():
+            self._report(error)
+        elif message.key() in self._keys:
+            try:
+                body = self._assemble(msgspec.msgpack.decode(message.value() or b"", type=_Piece))
+            except (msgspec.DecodeError, RecursionError):
+                log.warning("ignored a record on %s that no worker wrote", self._topic)
+                return
+            if body is not None:
+                self._loop.call_soon_threadsafe(self._on_message, body)
+
+    def _assemble(self, piece: _Piece) -> bytes | None:
+        if piece.count == 1:
+            return piece.data
+        now = time.monotonic()
+        self._unfinished = {name: held for name, held in self._unfinished.items() if now - held[0] < _FORGET_AFTER_S}
+        _, pieces = self._unfinished.setdefault(piece.message, (now, []))
+        if piece.number == len(pieces):
+            pieces.append(piece.data)
+        return b"".join(self._unfinished.pop(piece.message)[1]) if len(pieces) == piece.count else None
+
+    def _close(self) -> None:
+        self._consumer.close()

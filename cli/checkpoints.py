@@ -1,0 +1,108 @@
+"""`vecsketch export` and `vecsketch reset`: commands on a stream's checkpoints."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..serde import dumps
+from ..sketch_core.errors import MergeError
+from ..sketch_core.units import format_bytes
+from .options import config_option, pick_stream
+
+if TYPE_CHECKING:
+    from ..agents.shard import Shard, ShardKey
+    from .stored import Stored
+
+
+@click.command()
+@click.argument("stream", required=False)
+@config_option
+@click.option("--sketch", "section", help="Its section, such as neighbors or density.  [default: the first]")
+@click.option("--topic", help="Only this topic's partitions.")
+@click.option("--partition", type=int, help="Only this partition.")
+@click.option(
+    "-o", "--output", type=click.Path(dir_okay=False, path_type=Path), required=True, help="The file to write."
+)
+def export(
+    stream: str | None,
+    config_path: Path | None,
+    section: str | None,
+    topic: str | None,
+    partition: int | None,
+    output: Path,
+) -> None:
+    """Merge a stream's checkpoints into one sketch, in a file that vecsketch.serde.loads opens."""
+    from .stored import Stored
+
+    stored = Stored(config_path)
+    chosen = pick_stream(stored.config, stream)
+    section = section or next(iter(chosen.features), "")
+    if section not in chosen.features:
+        raise click.ClickException(
+            f"stream {chosen.name} has no sketch {section!r}; it has {', '.join(chosen.features)}"
+        )
+    keys = [key for key in stored.shards(chosen) if topic in (None, key.topic) and partition in (None, key.partition)]
+    if not keys:
+        raise click.ClickException(f"stream {chosen.name} has no such partition")
+    merged: Any = None
+    for key in keys:
+        sketch = _read(stored, key).sketches[section]
+        try:
+            merged = sketch if merged is None else merged.merge(sketch)
+        except MergeError as error:
+            raise click.ClickException(f"{error}; or export one at a time, with --topic and --partition") from None
+    data = dumps(merged)
+    _write_whole(output, data)
+    click.echo(
+        f"wrote {output}: {section} of {merged.seen:,} vectors from {len(keys)} partitions, {format_bytes(len(data))}"
+    )
+
+
+def _read(stored: "Stored", key: "ShardKey") -> "Shard":
+    from ..agents.recovery import Mismatch, read_newest
+
+    try:
+        shard, damaged = read_newest(stored.store, key, stored.config.streams[key.stream], stored.topics[key.topic].id)
+    except Mismatch as mismatch:
+        raise click.ClickException(str(mismatch)) from None
+    for entry, error in damaged:
+        click.echo(f"{key}: the {entry.generation} checkpoint is damaged ({error})", err=True)
+    if shard is None:
+        raise click.ClickException(f"{key} has no checkpoint yet; run a worker first")
+    if shard.progress.lost:
+        click.echo(f"{key}: {shard.progress.lost:,} records were lost", err=True)
+    return shard
+
+
+def _write_whole(path: Path, data: bytes) -> None:
+    """A failed write leaves an earlier file as it was."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        draft.write_bytes(data)
+        draft.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
+        raise click.ClickException(f"cannot write {path}: {error.strerror}") from None
+
+
+@click.command()
+@click.argument("stream", required=False)
+@config_option
+@click.option("-y", "--yes", is_flag=True, help="Do not ask first.")
+def reset(stream: str | None, config_path: Path | None, yes: bool) -> None:
+    """Forget a stream's state. Workers, running or not, rebuild it from what its topics still hold."""
+    from .stored import Stored
+
+    stored = Stored(config_path)
+    chosen = pick_stream(stored.config, stream)
+    keys = sorted({*stored.shards(chosen), *stored.store.keys(chosen.name)})
+    if not yes:
+        click.confirm(
+            f"Delete the checkpoints of stream {chosen.name} ({len(keys)} partitions)? --yes skips this", abort=True
+        )
+    for key in keys:
+        stored.store.reset(key)
+    click.echo(f"reset {len(keys)} partitions of stream {chosen.name}")

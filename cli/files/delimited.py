@@ -1,0 +1,88 @@
+"""CSV, TSV and their kin: splitting lines into cells, and reading each row by the table's layout."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+from ...serde.errors import Refusal
+from ...serde.limits import MAX_MESSAGE_BYTES
+from ...serde.vectors import read_vector
+from .model import FileError, Reading, Row
+from .numbers import looks_numeric, read_numbers
+from .table_layout import Cells, TableLayout, holds_vector, lay_out
+
+# Earlier ones win a tie: a file with tabs or semicolons may well have commas inside its cells.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 2**22
+
+
+def read_delimited(lines: Iterable[str], reading: Reading) -> Iterator[Row]:
+    csv.field_size_limit(MAX_MESSAGE_BYTES)
+    rest, sample, size = iter(lines), [], 0
+    for line in rest:
+        sample.append(line)
+        if (size := size + len(line)) > _SAMPLE_CHARACTERS or len(sample) >= _SAMPLE_LINES:
+            break
+    delimiter = _find_delimiter(sample)
+    rows = list(_split(sample, delimiter, strict=False))
+    if not rows:
+        return
+    layout = lay_out(rows, delimiter, reading)
+    dim = reading.options.dim
+    for place, cells in _split(chain(sample, rest), delimiter, strict=True):
+        if place < layout.first_line or cells == layout.header:
+            continue
+        try:
+            name, vector = _read_row(cells, layout, dim)
+        except (ValueError, Refusal) as error:
+            reading.skip(place, str(error))
+            continue
+        dim = len(vector) // 4
+        yield place, name, vector
+
+
+def _find_delimiter(sample: list[str]) -> str:
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0] if sample else ""):
+        return declared[1]
+
+    def score(delimiter: str) -> float:
+        """How many of the last rows it splits into cells with numbers. A lone whole vector counts half."""
+        rows = [cells for _, cells in _split(sample, delimiter, strict=False)][-10:]
+        split = [cells for cells in rows if len(cells) > 1 and any(looks_numeric(c) or holds_vector(c) for c in cells)]
+        return len(split) + 0.5 * sum(len(cells) == 1 and holds_vector(cells[0]) for cells in rows)
+
+    return max(_DELIMITERS, key=score)
+
+
+def _split(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[Cells]:
+    """Each row that is not blank, with the number of its first line, and without empty cells at its end."""
+    reader, place = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield place, cells
+            place = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise FileError(f"line {place}: {error}; is a quote left open?") from None
+
+
+def _read_row(cells: list[str], layout: TableLayout, dim: int | None) -> tuple[str | None, bytes]:
+    if not layout.least_width <= len(cells) <= layout.width:
+        raise ValueError(f"it has {len(cells)} cells, and the table has {layout.width}")
+    name = None if layout.id_column is None else cells[layout.id_column]
+    if not layout.whole_vectors:
+        return name, read_numbers([cells[i] for i in layout.columns], layout.decimal_mark)
+    cell = cells[layout.columns[0]]
+    if cell.startswith("{") or not re.search(r"[\s,;\[(]", cell):
+        return name, read_vector(cell, dim)
+    inner = cell.strip("[]() ")
+    numbers = read_numbers(
+        re.split(r"\s*;\s*" if ";" in inner else r"\s*,\s*|\s+", inner), "," if re.search(r",.*;|;.*,", inner) else "."
+    )
+    return name, read_vector(numbers, dim)

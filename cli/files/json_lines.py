@@ -1,0 +1,46 @@
+"""JSON Lines: on each line a vector, or an object that holds one."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from ...serde import documents
+from ...serde.errors import Refusal
+from ...serde.shapes import Layout, read_document
+from .guess import guess_layout
+from .model import FileError, Reading, Row
+
+
+def read_json_lines(lines: Iterable[str], reading: Reading) -> Iterator[Row]:
+    layout: Layout | None = None
+    options = reading.options
+    for place, line in enumerate(lines, 1):
+        if not (text := line.strip()):
+            continue
+        if layout is None and text in ("[", "{"):
+            raise FileError(
+                f"line {place}: this is one JSON document over many lines; write one a line, as `jq -c '.[]'` does"
+            )
+        try:
+            document = _parse(text)
+            if layout is None:
+                found = guess_layout(document, options.id_field, options.vector_field)
+                layout = replace(found, dim=options.dim or found.dim)
+            ids, vectors, *_ = read_document(document, layout)
+        except Refusal as refusal:
+            reading.skip(place, refusal.message)
+            continue
+        if vectors is None:
+            reading.skip(place, "it is a delete, and a file can only add vectors")
+            continue
+        size = 4 * layout.dim
+        for row, start in enumerate(range(0, len(vectors), size)):
+            yield place, None if ids is None else ids[row], vectors[start : start + size]
+
+
+def _parse(text: str) -> Any:
+    try:
+        return documents.decode(text.encode(), "json")
+    except UnicodeEncodeError:
+        # Bytes of another code page do no harm outside the id, which is checked later.
+        return documents.decode(text.encode(errors="backslashreplace"), "json")

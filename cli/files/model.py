@@ -1,0 +1,86 @@
+"""What every reader of files takes and gives."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import click
+import numpy as np
+from numpy.typing import NDArray
+
+from ...sketch_core.ids import id_text
+
+CHUNK_BYTES = 2**21
+CHUNK_ROWS = 8192
+
+
+class FileError(click.ClickException):
+    """The file cannot be read as vectors. The message names the place and the cause."""
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    id_field: str | None = None
+    vector_field: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    #: The stream's dimension where it is known. It settles what a file leaves open.
+    dim: int | None = None
+
+
+@dataclass(frozen=True)
+class Chunk:
+    vectors: NDArray[Any]
+    #: None where the file names no ids.
+    ids: Sequence[str] | None
+    #: Each vector's line, or its row counted from 1.
+    places: Sequence[int]
+
+
+@dataclass(frozen=True)
+class Reading:
+    options: FileOptions
+    #: Takes the place and the cause of a row that cannot be used. It may raise.
+    skip: Callable[[int, str], None]
+    #: Takes what was decided about the file's layout, for the user to see.
+    note: Callable[[str], None]
+
+
+#: A place, an id or None, and a vector as float32 bytes.
+Row = tuple[int, object, bytes]
+
+
+def rows_per_chunk(dim: int) -> int:
+    return max(1, min(CHUNK_ROWS, CHUNK_BYTES // (4 * max(dim, 1))))
+
+
+def chunked(rows: Iterable[Row], reading: Reading) -> Iterator[Chunk]:
+    """Rows of one length. Either all of a file's rows have ids or none has, as the first decides."""
+    places: list[int] = []
+    ids: list[str] = []
+    vectors: list[bytes] = []
+    named = None
+
+    def flush() -> Chunk:
+        matrix = np.frombuffer(b"".join(vectors), "<f4").reshape(len(vectors), -1)
+        return Chunk(matrix, ids if named else None, places)
+
+    for place, name, vector in rows:
+        named = name is not None if named is None else named
+        try:
+            if named != (name is not None):
+                raise ValueError(
+                    "it has no id, and earlier rows have" if named else "it has an id, and earlier rows have none"
+                )
+            if named:
+                ids.append(id_text(name))
+        except ValueError as error:
+            reading.skip(place, str(error))
+            continue
+        places.append(place)
+        vectors.append(vector)
+        if len(vectors) >= rows_per_chunk(len(vector) // 4):
+            yield flush()
+            places, ids, vectors = [], [], []
+    if vectors:
+        yield flush()

@@ -1,0 +1,156 @@
+"""Opening a file or standard input, and choosing its reader."""
+
+import gzip
+import io
+import os
+import shutil
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from itertools import compress
+from typing import Any
+
+import click
+import numpy as np
+
+from ...sketch_core.errors import brief
+from . import arrays, parquet, text
+from .model import Chunk, FileError, FileOptions, Reading
+
+_READ_ERRORS = (OSError, EOFError, zlib.error, zipfile.BadZipFile)
+_OTHER_KINDS = {
+    b"\x89HDF": "an HDF5 file",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"BZh9": "bzip2 data",
+    b"\x28\xb5\x2f\xfd": "Zstandard data",
+    b"\xfd7zX": "xz data",
+    b"\x80\x04\x95": "a pickle",
+    b"\x80\x05\x95": "a pickle",
+}
+
+
+class Source:
+    """Iterate over it for chunks of finite float32 vectors of one length."""
+
+    def __init__(self, path: str, options: FileOptions, on_skip: Callable[[str, str], None] | None = None) -> None:
+        """Without `on_skip`, which takes a row's place and the cause, a bad row is an error."""
+        self.name = "standard input" if path == "-" else path
+        self._path = path
+        self._on_skip = on_skip
+        self._reading = Reading(options, self.skip, lambda note: click.echo(f"{self.name}: {note}", err=True))
+        self._unit = "row"
+        self._file: Any = None
+
+    @property
+    def share_read(self) -> float | None:
+        """From 0 to 1, or None for a pipe."""
+        if self._file is None or self._file.closed or not self._file.seekable():
+            return None
+        return float(self._file.tell() / max(1, os.fstat(self._file.fileno()).st_size))
+
+    def skip(self, place: int, cause: str) -> None:
+        if self._on_skip is None:
+            raise FileError(f"{self._unit} {place}: {cause}")
+        self._on_skip(f"{self._unit} {place}", cause)
+
+    def __iter__(self) -> Iterator[Chunk]:
+        try:
+            with ExitStack() as exits:
+                for chunk in self._read(exits):
+                    if len((kept := self._finite(chunk)).vectors):
+                        yield kept
+        except FileError as error:
+            raise FileError(f"{self.name}: {error.message}") from None
+        except _READ_ERRORS as error:
+            raise FileError(f"cannot read {self.name}: {getattr(error, 'strerror', None) or error}") from None
+
+    def _read(self, exits: ExitStack) -> Iterator[Chunk]:
+        self._file = sys.stdin.buffer if self._path == "-" else exits.enter_context(open(self._path, "rb"))  # noqa: SIM115
+        start, stream = _peek(self._file)
+        if start.startswith(b"\x1f\x8b"):
+            start, stream = _peek(gzip.GzipFile(fileobj=stream))
+        name = self._path.lower().removesuffix(".gz")
+
+        def seekable() -> Any:
+            if self._file.seekable() and not _starts_with_gzip(self._file):
+                return self._file
+            copy = exits.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            shutil.copyfileobj(stream, copy)
+            copy.seek(0)
+            return copy
+
+        if name.endswith((".fvecs", ".bvecs")):
+            return arrays.read_vecs(stream, "<f4" if name.endswith(".fvecs") else "u1")
+        if start.startswith(b"\x93NUMPY"):
+            return arrays.read_npy(stream)
+        if start.startswith(b"PK\x03\x04"):
+            return arrays.read_npz(seekable(), self._reading)
+        if start.startswith(b"PAR1"):
+            return parquet.read_parquet(seekable(), self._reading)
+        for magic, kind in _OTHER_KINDS.items():
+            if start.startswith(magic):
+                raise FileError(f"this is {kind}; save it as .npy, Parquet, JSON Lines or CSV, gzipped or not")
+        self._unit = "line"
+        return text.read_text(start, stream, self._reading)
+
+    def _finite(self, chunk: Chunk) -> Chunk:
+        dim = self._reading.options.dim
+        if dim not in (None, chunk.vectors.shape[1]):
+            raise FileError(f"its vectors have {chunk.vectors.shape[1]} numbers, and the stream's dim is {dim}")
+        with np.errstate(over="ignore"):
+            vectors = chunk.vectors.astype(np.float32, copy=False)
+        usable = np.isfinite(vectors).all(axis=1)
+        for row in np.flatnonzero(~usable).tolist():
+            value = chunk.vectors[row][~np.isfinite(vectors[row])][0]
+            self.skip(chunk.places[row], f"{brief(float(value))} is not finite as float32")
+        ids = chunk.ids and list(compress(chunk.ids, usable))
+        return Chunk(vectors[usable], ids, list(compress(chunk.places, usable)))
+
+
+def _starts_with_gzip(file: Any) -> bool:
+    position = file.tell()
+    file.seek(0)
+    packed = bool(file.read(2) == b"\x1f\x8b")
+    file.seek(position if packed else 0)
+    return packed
+
+
+class _Rejoined(io.RawIOBase):
+    def __init__(self, start: bytes, rest: Any) -> None:
+        self._start, self._rest = io.BytesIO(start), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._start.readinto(buffer) or int(self._rest.readinto1(buffer))
+
+
+def _peek(stream: Any) -> tuple[bytes, Any]:
+    """A stream's first bytes, and the whole stream. A pipe's own `peek` may give a single byte."""
+    start = stream.read(64)
+    return start, io.BufferedReader(_Rejoined(start, stream), 2**16)
+
+
+def read_all(
+    path: str, options: FileOptions, most: int, *, most_bytes: int = 2**30, refuse_more: bool = False
+) -> Chunk:
+    """The first `most` vectors of a file, or as many as fit in `most_bytes`."""
+    source, chunks, count = Source(path, options), [], 0
+    for chunk in source:
+        chunks.append(chunk)
+        count += len(chunk.vectors)
+        most = min(most, most_bytes // chunk.vectors[0].nbytes)
+        if count > most:
+            if refuse_more:
+                raise FileError(f"{source.name} holds more than {most:,} vectors, which is the limit here")
+            click.echo(f"{source.name}: using its first {most:,} vectors", err=True)
+            break
+    if not chunks:
+        raise FileError(f"{source.name} holds no vectors")
+    ids = None if chunks[0].ids is None else [name for chunk in chunks for name in chunk.ids or ()][:most]
+    places = [place for chunk in chunks for place in chunk.places][:most]
+    return Chunk(np.concatenate([chunk.vectors for chunk in chunks])[:most], ids, places)

@@ -1,0 +1,151 @@
+"""What the first rows of a CSV file say about its header, its ids and its vectors."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from ...sketch_core.errors import brief
+from .columns import find_column, find_id, is_coordinate, pick_vector_column
+from .model import FileError, Reading
+from .numbers import find_decimal_mark, looks_numeric
+
+#: A row's line, and its cells.
+Cells = tuple[int, list[str]]
+_LIST = re.compile(r"[\[(]\s*[-+.\d].*[\])]|\{.*\}/\d+", re.DOTALL)
+_BARE_LIST = re.compile(r"[-+.\de]+([\s,;]+[-+.\de]+)+", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    header: list[str]
+    first_line: int
+    width: int
+    id_column: int | None
+    columns: Sequence[int]
+    #: Whether one cell holds the whole vector.
+    whole_vectors: bool
+    decimal_mark: str
+
+    @property
+    def least_width(self) -> int:
+        return max(*self.columns, self.id_column or 0) + 1
+
+
+def holds_vector(cell: str) -> bool:
+    if _LIST.fullmatch(cell):
+        return True
+    if not _BARE_LIST.fullmatch(cell):
+        return False
+    # 1,5 and 1,234.5 are single numbers, and 0.5,0.25 is not.
+    return not looks_numeric(cell) or bool(re.search(r"\.\d*,.*\.|,\d{1,2},", cell))
+
+
+def _has_data(cells: Sequence[str]) -> bool:
+    return any(looks_numeric(cell) or holds_vector(cell) for cell in cells)
+
+
+def lay_out(rows: list[Cells], delimiter: str, reading: Reading) -> TableLayout:
+    options = reading.options
+    header, data = _split_header(rows, options.vector_field)
+    width = max(len(header), Counter(len(cells) for _, cells in data).most_common(1)[0][0])
+    # R writes no name above its row names.
+    header = [""] + header if len(header) == width - 1 > 0 else header  # noqa: RUF005
+    if header and len(header) != width:
+        raise FileError(
+            f"line {data[0][0]} has {width} cells, and the header has {len(header)}; is a cell left unquoted?"
+        )
+
+    def mostly(test: Callable[[str], bool]) -> list[int]:
+        def fits(i: int) -> bool:
+            filled = [cells[i] for _, cells in data[:30] if i < len(cells) and cells[i]]
+            return 2 * sum(map(test, filled)) >= max(1, len(filled))
+
+        return [i for i in range(width) if fits(i)]
+
+    id_column = find_id(header, options.id_field)
+    lists = [i for i in mostly(holds_vector) if i != id_column]
+    if options.vector_field:
+        columns = [find_column(header, options.vector_field, "--vector-field")]
+    elif lists:
+        columns = [pick_vector_column(header, lists)]
+    else:
+        columns = [i for i in mostly(looks_numeric) if i != id_column and (not header or is_coordinate(header[i], i))]
+    whole = bool(options.vector_field or lists)
+    if not header:
+        columns, id_column = _without_names(data, columns, whole, options.dim, reading)
+    if not columns:
+        raise FileError(f"line {data[0][0]}: no column holds numbers: {brief(data[0][1])}")
+    left_out = sorted(set(range(width)) - {id_column, *columns})
+    if not whole:
+        _refuse_holes(data, left_out, header)
+        if left_out:
+            reading.note(
+                f"not part of the vector: {', '.join(brief(header[i]) if header else f'column {i + 1}' for i in left_out[:8])}"
+            )
+    numbers = ((place, [cells[i] for i in columns if i < len(cells)]) for place, cells in data)
+    mark = "." if whole else options.decimal or find_decimal_mark(numbers, delimiter)
+    return TableLayout(header, data[0][0], width, id_column, columns, whole, mark)
+
+
+def _split_header(rows: list[Cells], vector_field: str | None) -> tuple[list[str], list[Cells]]:
+    """The header, if any, and the rows below it. Titles and notes above it are passed over."""
+    for i, (_, cells) in enumerate(rows[:-1]):
+        if vector_field and vector_field.casefold() in map(str.casefold, cells):
+            return cells, rows[i + 1 :]
+    shapes = Counter(_shape(cells) for _, cells in rows if _has_data(cells) and not _counts_columns(cells))
+    if not shapes:
+        raise FileError(f"line {rows[-1][0]}: no row of numbers was found; the last one read is {brief(rows[-1][1])}")
+    width, numbers = max(shapes, key=lambda shape: (shapes[shape], shape))
+    # A first row that is merely faulty is still data, and must be reported rather than taken for a title.
+    first = next(
+        i for i, (_, cells) in enumerate(rows) if 2 * _shape(cells)[1] > numbers and not _is_names(cells, i, rows)
+    )
+    above = rows[first - 1][1] if first else []
+    return (above if len(above) >= width - 1 and (len(above) > 1 or width == 1) else []), rows[first:]
+
+
+def _shape(cells: Sequence[str]) -> tuple[int, int]:
+    return len(cells), sum(looks_numeric(cell) or holds_vector(cell) for cell in cells)
+
+
+def _counts_columns(cells: Sequence[str]) -> bool:
+    """pandas names columns 0, 1, 2 and so on."""
+    numbers = [cell for cell in cells if looks_numeric(cell)]
+    return len(numbers) > 1 and numbers == list(map(str, range(len(numbers))))
+
+
+def _is_names(cells: list[str], index: int, rows: list[Cells]) -> bool:
+    if not _counts_columns(cells) or index + 1 == len(rows):
+        return False
+    below = [cell for _, later in rows[index + 1 : index + 30] for cell in later]
+    return (
+        not cells[0] or find_id(cells, None) is not None or len(cells) > 8 or any("." in c or "," in c for c in below)
+    )
+
+
+def _without_names(
+    data: list[Cells], columns: list[int], whole: bool, dim: int | None, reading: Reading
+) -> tuple[list[int], int | None]:
+    """The first column holds ids if it is text, if it counts rows, or if the vector is one number too long."""
+    if not columns or 0 not in columns:
+        return columns, 0 if data[0][1][0] else None
+    if whole:
+        return columns, None
+    firsts = [cells[0] for _, cells in data]
+    counts_rows = len(data) > 2 and any(firsts == [str(n) for n in range(start, start + len(data))] for start in (0, 1))
+    if len(columns) > 1 and (len(columns) == dim + 1 and all(map(str.isdigit, firsts)) if dim else counts_rows):
+        reading.note("the first column is taken for ids")
+        return columns[1:], 0
+    return columns, None
+
+
+def _refuse_holes(data: list[Cells], left_out: list[int], header: list[str]) -> None:
+    """A column of digits that do not read as numbers, such as 5% or (3), must not vanish from the vector."""
+    for i in left_out:
+        if header and not is_coordinate(header[i], i):
+            continue
+        for place, cells in data[:30]:
+            if i < len(cells) and re.fullmatch(r"\W*\d[\d\s.,]*\W*|\W+", cells[i]) and not looks_numeric(cells[i]):
+                name = brief(header[i]) if header else str(i + 1)
+                raise FileError(f"line {place}: {brief(cells[i])} in column {name} is not a plain number")

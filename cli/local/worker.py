@@ -1,0 +1,26 @@
+"""A worker as a child process."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+from .process import Child
+
+
+class WorkerProcess(Child):
+    """It runs on its config file alone, whatever `VECSKETCH_` variables the parent has."""
+
+    def __init__(self, config: Path, name: str = "worker") -> None:
+        environment = {key: value for key, value in os.environ.items() if not key.startswith("VECSKETCH_")}
+        command = [sys.executable, "-m", "vecsketch.cli", "worker", "--config", str(config)]
+        super().__init__("The worker", command, config.with_name(f"{name}.log"), environment)
+
+    def wait_until_ready(self, timeout: float = 120.0) -> None:
+        self.wait_until(lambda: " ready, with " in self.output(), timeout)
+
+    def url(self) -> str:
+        """Where it serves HTTP."""
+        pattern = re.compile(r"health and metrics on (\S+)")
+        self.wait_until(lambda: pattern.search(self.output()), 180.0)
+        return str(pattern.findall(self.output())[0])

@@ -1,0 +1,44 @@
+"""Tables for people. Whatever users wrote stays plain text in them."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+
+def console(*, stderr: bool = False) -> Console:
+    # A pipe has no width, and should get whole lines.
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 200
+    return Console(markup=False, highlight=False, emoji=False, stderr=stderr, width=width)
+
+
+def plain(value: object) -> str:
+    """Text with its control characters spelt out, so that none reaches the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(value))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return f"{value:.4g}" if isinstance(value, float) else "-" if value is None else plain(value)
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    listed = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for column, header in enumerate(headers):
+        numeric = any(isinstance(row[column], int | float) for row in listed)
+        table.add_column(header, justify="right" if numeric else "left", overflow="fold")
+    for row in listed:
+        table.add_row(*map(_cell, row))
+    console().print(table)
+
+
+def progress_bar() -> Progress:
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    return Progress(*columns, console=console(stderr=True))

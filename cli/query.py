@@ -1,0 +1,93 @@
+"""`vecsketch query`."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from ..client import Client, Reply
+from ..serde.queries import CONSISTENCIES
+from ..sketch_core.errors import brief
+from .files import FileOptions, file_options, read_all
+from .options import config_option, json_option
+from .output import console, plain, print_table
+
+_MOST_VECTORS = 100_000
+
+
+@click.command()
+@click.argument("op")
+@config_option
+@click.option("-s", "--stream", help="Needed where the config has several.")
+@click.option("-v", "--vector", help="Numbers, such as 0.1,0.2,0.3 or a JSON list.")
+@click.option("-f", "--file", "path", help="Ask about every vector of a file, or of standard input with -.")
+@file_options
+@click.option("-k", "--k", "k", type=int, help="How many neighbours.  [default: 10]")
+@click.option("--radius", type=float, help="No neighbour farther than this.")
+@click.option("--estimator", help="For density: mean, or median_of_means.")
+@click.option("--at", type=int, help="The end of a window by time, in milliseconds.  [default: now]")
+@click.option("--consistency", type=click.Choice(CONSISTENCIES), help="Ask the workers, or their checkpoints.")
+@click.option("--timeout", type=click.FloatRange(0.001, 600), default=30.0, show_default=True, help="In seconds.")
+@json_option
+def query(
+    op: str,
+    config_path: Path | None,
+    vector: str | None,
+    path: str | None,
+    reading: FileOptions,
+    timeout: float,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Ask the workers. OP is neighbors, density or stats."""
+    if vector is not None and path is not None:
+        raise click.UsageError("give --vector or --file, not both")
+    vectors = None if vector is None else _parse_vector(vector)
+    if path is not None:
+        vectors = read_all(path, reading, _MOST_VECTORS, refuse_more=True).vectors
+    with Client.from_config(config_path, timeout=timeout) as client:
+        try:
+            reply = client.query(op, vectors, **options)
+        except (ValueError, OverflowError) as error:
+            raise click.ClickException(str(error)) from None
+    if as_json:
+        click.echo(json.dumps(reply))
+    else:
+        _print_results(reply.results)
+    _warn_of_coverage(reply)
+
+
+def _parse_vector(text: str) -> Any:
+    try:
+        return np.array([[float(number) for number in re.split(r"\s*,\s*|\s+", text.strip("[] \n"))]])
+    except ValueError:
+        raise click.BadParameter(f"{brief(text)} is not a list of numbers", param_hint="--vector") from None
+
+
+def _print_results(results: list[dict[str, Any]]) -> None:
+    if "neighbors" in results[0]:
+        found = [(i, n["id"], n["distance"]) for i, result in enumerate(results) for n in result["neighbors"]]
+        print_table(("query", "id", "distance"), found)
+        click.echo(f"searched {results[0]['sample_rate']:.1%} of the live ids")
+    elif len(results) == 1:
+        print_table(list(results[0]), [list(results[0].values())])
+    else:
+        print_table(("query", *results[0]), [(i, *result.values()) for i, result in enumerate(results)])
+
+
+def _warn_of_coverage(reply: Reply) -> None:
+    for entry in reply.coverage["partitions"]:
+        notes = [
+            f"from its checkpoint at offset {entry['next_offset']}" if entry["source"] == "checkpoint" else "",
+            "missing" if entry["source"] == "missing" else "",
+            f"{entry['lost_records']:,} records lost" if "lost_records" in entry else "",
+            "rebuilding" if "rebuilding" in entry else "",
+            entry.get("problem", ""),
+        ]
+        if any(notes):
+            console(stderr=True).print(
+                plain(f"{entry['topic']}[{entry['partition']}]: {'; '.join(filter(None, notes))}")
+            )

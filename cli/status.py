@@ -1,0 +1,90 @@
+"""`vecsketch status`."""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..sketch_core.units import format_bytes
+from .options import config_option, json_option
+from .output import plain, print_table
+
+if TYPE_CHECKING:
+    from ..agents.shard import ShardKey
+    from .stored import Stored
+
+_COUNTS = ("next_offset", "applied", "deleted", "rejected", "lost")
+
+
+@click.command()
+@config_option
+@json_option
+def status(config_path: Path | None, as_json: bool) -> None:
+    """Show each partition's checkpoint, lag and memory. Exits with 1 if it finds a problem."""
+    from .stored import Stored
+
+    stored = Stored(config_path)
+    shards = [_describe(stored, key) for stream in stored.config.streams.values() for key in stored.shards(stream)]
+    problems = [
+        f"the topic {topic} does not exist" for topic in stored.config.vector_topics if topic not in stored.topics
+    ]
+    problems += [shard["problem"] for shard in shards if shard["problem"]]
+    workers = stored.cluster.group_size(stored.config.kafka.prefix)
+    if as_json:
+        click.echo(json.dumps({"workers": workers, "shards": shards, "problems": problems}))
+    else:
+        headers = (
+            "stream",
+            "topic",
+            "partition",
+            "offset",
+            "lag",
+            "applied",
+            "rejected",
+            "memory",
+            "checkpoint",
+            "saved",
+        )
+        print_table(headers, map(_row, shards))
+        if workers is not None:
+            click.echo(f"workers: {workers}")
+        for problem in problems:
+            click.echo(f"problem: {plain(problem)}")
+    sys.exit(1 if problems else 0)
+
+
+def _describe(stored: "Stored", key: "ShardKey") -> dict[str, Any]:
+    from ..agents.recovery import Mismatch, check_manifest
+
+    head = stored.store.head(key)
+    low, high = stored.cluster.ends(key.topic, key.partition)
+    figures: dict[str, Any] = dict.fromkeys((*_COUNTS, "memory_bytes", "checkpoint_bytes", "checkpoint_age_seconds"))
+    offset, problem = low, None
+    if manifest := head.current:
+        offset = manifest.progress.next_offset
+        figures |= {name: getattr(manifest.progress, name) for name in _COUNTS}
+        figures |= {"memory_bytes": manifest.memory_bytes, "checkpoint_bytes": manifest.nbytes}
+        figures["checkpoint_age_seconds"] = round(max(0.0, time.time() - manifest.saved_at_ms / 1000), 1)
+        if lost := manifest.progress.lost + max(0, low - offset):
+            problem = f"{key}: {lost:,} records left the log before a checkpoint held them"
+        if offset > high:
+            problem = f"{key}: the log ends at offset {high}, before the checkpoint"
+    for entry in head.entries[:1]:
+        try:
+            check_manifest(key, stored.config.streams[key.stream], entry.manifest, stored.topics[key.topic].id)
+        except Mismatch as mismatch:
+            problem = str(mismatch)
+        if entry.damaged:
+            problem = f"{key}: the {entry.generation} checkpoint is damaged"
+    return key._asdict() | figures | {"log_end": high, "lag": max(0, high - offset), "problem": problem}
+
+
+def _row(shard: dict[str, Any]) -> list[object]:
+    counts = [shard[name] for name in ("stream", "topic", "partition", "next_offset", "lag", "applied", "rejected")]
+    if shard["next_offset"] is None:
+        return [*counts, None, None, "never"]
+    sizes = (format_bytes(shard[name]) for name in ("memory_bytes", "checkpoint_bytes"))
+    return [*counts, *sizes, f"{shard['checkpoint_age_seconds']:.0f} s ago"]

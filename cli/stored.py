@@ -1,0 +1,22 @@
+"""A look at Kafka and Redis that needs no worker."""
+
+from pathlib import Path
+
+from ..agents.config import load_config
+from ..agents.preflight import shard_keys
+from ..agents.redis_client import connect_redis
+from ..agents.shard import ShardKey
+from ..agents.store import CheckpointStore
+from ..agents.stream_config import StreamConfig
+from ..agents.transport.cluster import Cluster
+
+
+class Stored:
+    def __init__(self, config_path: Path | None) -> None:
+        self.config = load_config(config_path)
+        self.store = CheckpointStore(connect_redis(self.config.redis), self.config.kafka.prefix)
+        self.cluster = Cluster(self.config.kafka)
+        self.topics = self.cluster.describe(self.config.vector_topics)
+
+    def shards(self, stream: StreamConfig) -> list[ShardKey]:
+        return shard_keys(stream, self.topics)

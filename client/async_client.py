@@ -1,0 +1,76 @@
+"""The client for asyncio."""
+
+import asyncio
+import time
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from .base import BaseClient
+from .replies import Reply
+
+
+class AsyncClient(BaseClient):
+    """`Client` with awaitable methods. Only its constructor blocks, while it connects."""
+
+    async def send(
+        self,
+        topic: str,
+        vectors: ArrayLike,
+        ids: Any = None,
+        *,
+        timestamps: ArrayLike | None = None,
+        packed: bool = True,
+    ) -> None:
+        self._session.check_open()
+        await asyncio.to_thread(self._session.writer.send, topic, vectors, ids, timestamps, packed)
+
+    async def delete(self, topic: str, ids: Any) -> None:
+        self._session.check_open()
+        await asyncio.to_thread(self._session.writer.delete, topic, ids)
+
+    async def flush(self, timeout: float | None = None) -> list[dict[str, Any]]:
+        return await asyncio.to_thread(self._session.writer.flush, self._session.seconds(timeout))
+
+    async def query(
+        self,
+        op: str,
+        vectors: ArrayLike | None = None,
+        *,
+        timeout: float | None = None,
+        read_your_writes: bool = True,
+        **options: Any,
+    ) -> Reply:
+        session = self._session
+        seconds = session.seconds(timeout)
+        deadline = time.monotonic() + seconds
+        parts = []
+        for message in await asyncio.to_thread(session.prepare, op, vectors, options, read_your_writes, seconds):
+            left = deadline - time.monotonic()
+            future = asyncio.wrap_future(await asyncio.to_thread(session.post, message, left))
+            try:
+                await asyncio.wait([future], timeout=max(0, left))
+                if not future.done():
+                    raise session.timed_out(seconds)
+                parts.append(future.result())
+            finally:
+                future.cancel()
+        return Reply.join(parts)
+
+    async def neighbors(self, vectors: ArrayLike, k: int = 10, **options: Any) -> Reply:
+        return await self.query("neighbors", vectors, k=k, **options)
+
+    async def density(self, vectors: ArrayLike, **options: Any) -> Reply:
+        return await self.query("density", vectors, **options)
+
+    async def stats(self, **options: Any) -> Reply:
+        return await self.query("stats", **options)
+
+    async def close(self) -> None:
+        await asyncio.to_thread(self._session.close)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()

@@ -1,0 +1,87 @@
+"""The blocking client."""
+
+import time
+from concurrent.futures import wait
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from .base import BaseClient
+from .replies import Reply
+
+
+class Client(BaseClient):
+    """Sends vectors and asks about them. Threads may share one.
+
+    A query includes everything that this client has sent, unless `read_your_writes` is false.
+    """
+
+    def send(
+        self,
+        topic: str,
+        vectors: ArrayLike,
+        ids: Any = None,
+        *,
+        timestamps: ArrayLike | None = None,
+        packed: bool = True,
+    ) -> None:
+        """Queue one vector or many. A known id has its vector replaced.
+
+        `timestamps` are in milliseconds, and default to now. `packed` puts many vectors in one record,
+        which is faster; a compacted topic needs `packed=False`, so that each record has its id as its key.
+        """
+        self._session.check_open()
+        self._session.writer.send(topic, vectors, ids, timestamps, packed)
+
+    def delete(self, topic: str, ids: Any) -> None:
+        """Queue the removal of one id or many."""
+        self._session.check_open()
+        self._session.writer.delete(topic, ids)
+
+    def flush(self, timeout: float | None = None) -> list[dict[str, Any]]:
+        """Wait until the broker has what was sent, or raise `SendError`. Returns a query's `after` for it."""
+        return self._session.writer.flush(self._session.seconds(timeout))
+
+    def query(
+        self,
+        op: str,
+        vectors: ArrayLike | None = None,
+        *,
+        timeout: float | None = None,
+        read_your_writes: bool = True,
+        **options: Any,
+    ) -> Reply:
+        """Ask, with any of the protocol's fields as `options`. Raises `QueryError` or `QueryTimeout`."""
+        session = self._session
+        seconds = session.seconds(timeout)
+        deadline = time.monotonic() + seconds
+        parts = []
+        for message in session.prepare(op, vectors, options, read_your_writes, seconds):
+            left = deadline - time.monotonic()
+            future = session.post(message, left)
+            try:
+                if not wait([future], max(0, left)).done:
+                    raise session.timed_out(seconds)
+                parts.append(future.result())
+            finally:
+                future.cancel()
+        return Reply.join(parts)
+
+    def neighbors(self, vectors: ArrayLike, k: int = 10, **options: Any) -> Reply:
+        return self.query("neighbors", vectors, k=k, **options)
+
+    def density(self, vectors: ArrayLike, **options: Any) -> Reply:
+        return self.query("density", vectors, **options)
+
+    def stats(self, **options: Any) -> Reply:
+        return self.query("stats", **options)
+
+    def close(self) -> None:
+        """Flush, and disconnect."""
+        self._session.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

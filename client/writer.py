@@ -1,0 +1,178 @@
+"""Sending records, and remembering how far they reached."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import count
+from typing import Any
+
+import msgpack
+import numpy as np
+from confluent_kafka import KafkaError, KafkaException, Message, Producer, murmur2
+from numpy.typing import ArrayLike, NDArray
+
+from ..config import KafkaConfig
+from ..config.connect import connect, describe
+from ..serde.keys import key_for
+from ..serde.limits import MAX_RECORD_VECTORS
+from ..sketch_core.ids import id_texts
+from .arrays import MESSAGE_BYTES, as_rows
+
+_METADATA_LIFE_S = 5.0
+
+
+class SendError(Exception):
+    """Records did not reach the broker."""
+
+
+class Writer:
+    def __init__(self, config: KafkaConfig, timeout: float) -> None:
+        self._producer = connect(Producer, config, config.producer_properties("client"))
+        self._timeout = timeout
+        self._lock = threading.Condition()
+        self._written: dict[tuple[str, int], int] = {}
+        self._failures: list[str] = []
+        self._failed = 0
+        self._unconfirmed: set[int] = set()
+        self._serials = count()
+        self._partitions: dict[str, tuple[float, int]] = {}
+        self._turns = count()
+
+    def send(self, topic: str, vectors: ArrayLike, ids: Any, timestamps: ArrayLike | None, packed: bool) -> None:
+        rows = as_rows(vectors)
+        names = None if ids is None else id_texts(ids)
+        if names is not None and len(names) != len(rows):
+            raise ValueError(f"got {len(rows)} vectors but {len(names)} ids")
+        times = np.asarray(0 if timestamps is None else timestamps)
+        if times.shape not in ((), (len(rows),)) or times.dtype.kind not in "iuf":
+            raise ValueError(f"timestamps must be one number or {len(rows)}, in milliseconds")
+        if timestamps is not None and not ((times >= 1) & (times < 2**62)).all():
+            raise ValueError("timestamps must be positive, in milliseconds since 1970")
+        stamps = np.broadcast_to(times, len(rows)).astype(np.int64)
+        for partition, members in self._spread(topic, names, len(rows)).items():
+            for run in _runs(members, rows, stamps, names, packed):
+                chosen = None if names is None else [names[i] for i in run]
+                key, value = _record(rows[run], chosen)
+                self._write(topic, key, value, partition, int(stamps[run[0]]))
+
+    def delete(self, topic: str, ids: Any) -> None:
+        names = id_texts(ids)
+        for partition, members in self._spread(topic, names, len(names)).items():
+            for i in members:
+                self._write(topic, key_for(names[i]), None, partition, 0)
+
+    def _spread(self, topic: str, names: Sequence[str] | None, total: int) -> dict[int, Sequence[int]]:
+        """Partitions as Java producers choose them, so that anyone's delete finds its insert."""
+        partitions = self.partition_count(topic)
+        if names is None:
+            first = next(self._turns)
+            return {(first + n) % partitions: range(n, total, partitions) for n in range(min(total, partitions))}
+        members = defaultdict(list)
+        for i, name in enumerate(names):
+            members[murmur2(key_for(name), partitions)].append(i)
+        return dict(members)
+
+    def partition_count(self, topic: str) -> int:
+        read_at, partitions = self._partitions.get(topic, (0.0, 0))
+        deadline = time.monotonic() + min(self._timeout, 5.0)
+        while not partitions or time.monotonic() - read_at > _METADATA_LIFE_S:
+            try:
+                info = self._producer.list_topics(topic, timeout=1.0 if partitions else self._timeout).topics[topic]
+                problem = info.error.str() if info.error else None
+                partitions = len(info.partitions) or partitions
+            except KafkaException as error:
+                problem = describe(error)
+            read_at = time.monotonic()
+            if not partitions:
+                if read_at > deadline:
+                    raise SendError(f"cannot use the topic {topic}: {problem}")
+                time.sleep(0.1)
+        self._partitions[topic] = read_at, partitions
+        return partitions
+
+    def _write(self, topic: str, key: bytes | None, value: bytes | None, partition: int, timestamp: int) -> None:
+        serial = next(self._serials)
+
+        def delivered(error: KafkaError | None, message: Message | None) -> None:
+            with self._lock:
+                self._unconfirmed.discard(serial)
+                if error is not None:
+                    self._failed += 1
+                    self._failures[:] = [_explain(topic, key, error)]
+                elif message is not None and (offset := message.offset()) is not None:
+                    self._written[topic, partition] = offset
+                self._lock.notify_all()
+
+        with self._lock:
+            self._unconfirmed.add(serial)
+        try:
+            self.produce(topic, key, value, partition=partition, timestamp=timestamp, on_delivery=delivered)
+        except SendError:
+            with self._lock:
+                self._unconfirmed.discard(serial)
+            raise
+
+    def produce(self, topic: str, key: bytes | None, value: bytes | None, **options: Any) -> None:
+        """Queue one record, waiting for room if the broker is slow."""
+        deadline = time.monotonic() + self._timeout
+        while True:
+            try:
+                return self._producer.produce(topic, value, key, **options)
+            except BufferError:
+                if time.monotonic() > deadline:
+                    raise SendError(f"the broker has taken nothing for {self._timeout:g} s") from None
+                self._producer.poll(0.05)
+            except KafkaException as error:
+                raise SendError(f"cannot write to {topic}: {describe(error)}") from None
+
+    def poll(self, timeout: float) -> None:
+        self._producer.poll(timeout)
+
+    def flush(self, timeout: float) -> list[dict[str, Any]]:
+        """Wait for the records sent so far. Returns the last offset written to each partition."""
+        horizon = next(self._serials)
+        with self._lock:
+            settled = self._lock.wait_for(lambda: min(self._unconfirmed, default=horizon) >= horizon, timeout)
+            failed, self._failed = self._failed, 0
+            if failed:
+                raise SendError(f"{failed:,} records were not written: {self._failures[0]}")
+            if not settled:
+                raise SendError(f"the broker has not confirmed {len(self._unconfirmed):,} records in {timeout:g} s")
+            return [{"topic": t, "partition": p, "offset": offset} for (t, p), offset in self._written.items()]
+
+    def forget(self, topic: str) -> None:
+        with self._lock:
+            self._written = {partition: at for partition, at in self._written.items() if partition[0] != topic}
+
+    def close(self) -> None:
+        self._producer.purge()
+        self._producer.flush(1)
+
+
+def _runs(
+    members: Sequence[int], rows: NDArray[Any], stamps: NDArray[Any], names: Sequence[str] | None, packed: bool
+) -> Iterator[list[int]]:
+    """Cut a partition's vectors into records, in order."""
+    # A packed record is rejected whole, so a zero vector, which cosine refuses, travels alone.
+    chosen = np.asarray(members)
+    alone = ~rows[chosen].any(axis=1) | (not packed)
+    cuts = np.flatnonzero(alone[1:] | alone[:-1] | (np.diff(stamps[chosen]) != 0)) + 1
+    longest_id = 0 if names is None else max(len(names[i].encode()) for i in members)
+    most = min(MAX_RECORD_VECTORS, max(1, MESSAGE_BYTES // (4 * rows.shape[1] + longest_id + 3)))
+    for start, end in zip([0, *cuts.tolist()], [*cuts.tolist(), len(chosen)], strict=True):
+        for first in range(start, end, most):
+            yield list(members[first : min(first + most, end)])
+
+
+def _record(rows: NDArray[Any], names: Sequence[str] | None) -> tuple[bytes | None, bytes]:
+    if len(rows) > 1:
+        return None, msgpack.packb({"ids": names, "vectors": rows.tobytes()})
+    if names is None:
+        return None, msgpack.packb({"vector": rows.tobytes()})
+    return key_for(names[0]), msgpack.packb({"id": names[0], "vector": rows.tobytes()})
+
+
+def _explain(topic: str, key: bytes | None, error: KafkaError) -> str:
+    keyless = key is None and error.code() == KafkaError.INVALID_RECORD
+    return f"{topic}: {error.str()}" + (". A compacted topic needs ids and packed=False" if keyless else "")

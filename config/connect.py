@@ -1,0 +1,49 @@
+"""The first contact with the brokers, which turns silence into a message that names the cause."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from confluent_kafka import KafkaError, KafkaException
+
+from .kafka import KafkaConfig
+from .sections import ConfigError
+
+_Client = TypeVar("_Client")
+_HOPELESS = (KafkaError._AUTHENTICATION, KafkaError._SSL)
+
+
+class Unreachable(ConnectionError):
+    """A broker or Redis did not answer, or refused the credentials."""
+
+
+def describe(error: BaseException) -> str:
+    """The text of an error, without confluent-kafka's wrapping."""
+    cause = error.args[0] if error.args else None
+    return cause.str() if isinstance(cause, KafkaError) else str(error) or type(error).__name__
+
+
+def connect(kind: Callable[[dict[str, Any]], _Client], config: KafkaConfig, properties: Mapping[str, Any]) -> _Client:
+    """Make a producer or admin client, and wait until a broker has answered it."""
+    errors: list[KafkaError] = []
+
+    def note(error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            errors[:] = [error]
+
+    try:
+        client: Any = kind({**properties, "error_cb": note})
+    except (KafkaException, TypeError, ValueError) as error:
+        raise ConfigError(f"[kafka] cannot be used: {describe(error)}") from None
+    deadline, patience = time.monotonic() + config.connect_timeout, 0.5
+    while True:
+        try:
+            client.list_topics(timeout=min(patience, max(0.1, deadline - time.monotonic())))
+        except KafkaException as error:
+            client.poll(0)
+            if time.monotonic() >= deadline or (errors and errors[0].code() in _HOPELESS):
+                cause = errors[0].str() if errors else describe(error)
+                raise Unreachable(f"cannot connect to Kafka at {config.brokers}: {cause}") from None
+            patience *= 2
+        else:
+            return client  # type: ignore[no-any-return]

@@ -1,0 +1,130 @@
+"""`[kafka]`: how to reach the brokers, and what the service topics are called."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .sections import choice, flag, integer, list_of, name, seconds, setting, text
+
+#: librdkafka's own messages. The worker shows them; a program that uses the client may.
+KAFKA_LOG = logging.getLogger("vecsketch.librdkafka")
+KAFKA_LOG.addHandler(logging.NullHandler())
+
+_SECURITY_PROPERTIES = {
+    "sasl_username": "sasl.username",
+    "sasl_password": "sasl.password",
+    "ssl_ca_file": "ssl.ca.location",
+    "ssl_cert_file": "ssl.certificate.location",
+    "ssl_key_file": "ssl.key.location",
+    "ssl_key_password": "ssl.key.password",
+}
+
+
+def _brokers(path: str, value: Any) -> str:
+    return ",".join(broker.removeprefix("kafka://") for broker in list_of(text)(path, value))
+
+
+def _properties(path: str, table: Any) -> dict[str, Any]:
+    """Unquoted dotted keys arrive as nested tables, and a variable's name has underscores for dots."""
+    if not isinstance(table, Mapping):
+        raise ValueError(f"{path} must be a section, written [{path}]")
+    flat = {}
+    for key, value in table.items():
+        dotted = str(key) if "." in key or key.endswith("_cb") or key == "log_level" else key.replace("_", ".")
+        if isinstance(value, Mapping):
+            flat |= {f"{dotted}.{rest}": inner for rest, inner in _properties(path, value).items()}
+        else:
+            flat[dotted] = str(value) if isinstance(value, str) else value
+    return flat
+
+
+@dataclass(frozen=True)
+class KafkaConfig:
+    brokers: str = setting(_brokers, "127.0.0.1:9092")
+    prefix: str = setting(name, "vecsketch")
+    session_timeout: float = setting(seconds, 10.0)
+    connect_timeout: float = setting(seconds, 10.0)
+    create_topics: bool = setting(flag, True)
+    replication_factor: int | None = setting(integer(1, 32_767), None)
+    security_protocol: str = setting(choice("plaintext", "ssl", "sasl_plaintext", "sasl_ssl"), "plaintext")
+    sasl_mechanism: str = setting(choice("plain", "scram-sha-256", "scram-sha-512"), "plain")
+    sasl_username: str | None = setting(text, None)
+    sasl_password: str | None = setting(text, None, secret=True)
+    ssl_ca_file: str | None = setting(text, None)
+    ssl_cert_file: str | None = setting(text, None)
+    ssl_key_file: str | None = setting(text, None)
+    ssl_key_password: str | None = setting(text, None, secret=True)
+    properties: Mapping[str, Any] = setting(_properties, {}, secret=True)
+
+    def __post_init__(self) -> None:
+        protocol = str(self.properties.get("security.protocol", self.security_protocol)).lower()
+        if (self.sasl_username or self.sasl_password) and "sasl" not in protocol:
+            raise ValueError('kafka.sasl_username needs security_protocol = "sasl_ssl" or "sasl_plaintext"')
+        if (self.ssl_ca_file or self.ssl_cert_file) and "ssl" not in protocol:
+            raise ValueError('kafka.ssl_ca_file and ssl_cert_file need security_protocol = "ssl" or "sasl_ssl"')
+
+    @property
+    def queries_topic(self) -> str:
+        return f"{self.prefix}.queries"
+
+    @property
+    def replies_topic(self) -> str:
+        return f"{self.prefix}.replies"
+
+    @property
+    def rejects_topic(self) -> str:
+        return f"{self.prefix}.rejects"
+
+    @property
+    def peers_topic(self) -> str:
+        return f"{self.prefix}.peers"
+
+    def client_properties(self, role: str, tuning: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """librdkafka's settings for one connection. The user's `properties` may override `tuning`."""
+        chosen = {
+            "bootstrap.servers": self.brokers,
+            "client.id": f"{self.prefix}-{role}",
+            "security.protocol": self.security_protocol,
+            "reconnect.backoff.max.ms": 1000,
+            "socket.nagle.disable": True,
+            "socket.keepalive.enable": True,
+            "logger": KAFKA_LOG,
+        }
+        if "sasl" in self.security_protocol:
+            chosen["sasl.mechanism"] = self.sasl_mechanism.upper()
+        for key, kafka_name in _SECURITY_PROPERTIES.items():
+            if (value := getattr(self, key)) is not None:
+                chosen[kafka_name] = value
+        return chosen | dict(tuning or {}) | dict(self.properties)
+
+    def consumer_properties(self, role: str, required: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Exactness depends on `required`, so nothing overrides it."""
+        tuning = {
+            # The embedded broker does not wake a waiting fetch, so this bounds its latency.
+            "fetch.wait.max.ms": 50,
+            # By default a full local queue stops fetching for a whole second.
+            "fetch.queue.backoff.ms": 5,
+            "fetch.error.backoff.ms": 100,
+            "topic.metadata.refresh.interval.ms": 3000,
+            "queued.max.messages.kbytes": 16_384,
+        }
+        fixed = {
+            "group.id": self.prefix,
+            "enable.auto.commit": False,
+            "enable.auto.offset.store": False,
+            "isolation.level": "read_committed",
+        }
+        return self.client_properties(role, tuning) | fixed | dict(required or {})
+
+    def producer_properties(self, role: str) -> dict[str, Any]:
+        tuning = {
+            "enable.idempotence": True,
+            "partitioner": "murmur2_random",
+            "linger.ms": 1,
+            # The broker's limit decides, whatever it is.
+            "message.max.bytes": 16 * 2**20,
+            "queue.buffering.max.kbytes": 65_536,
+            "topic.metadata.propagation.max.ms": 5000,
+        }
+        return self.client_properties(role, tuning)

@@ -1,0 +1,152 @@
+"""A partition's records as changes for the sketches, with each bad record set aside alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain, compress
+from typing import Annotated, Any, NamedTuple, Protocol
+
+import msgspec
+import numpy as np
+
+from ..sketch_core.base import DELETE, Changes
+from ..sketch_core.ids import Ids, id_texts
+from ..sketch_core.jit import Array
+from ..sketch_core.vectors import FAULTS, NOT_FINITE, find_faults
+from .errors import Refusal
+from .keys import read_id, read_key
+from .shapes import Layout, read_content
+
+
+class Record(Protocol):
+    """The part of confluent-kafka's `Message` that decoding uses."""
+
+    def key(self) -> Any: ...
+    def value(self) -> Any: ...
+    def offset(self) -> Any: ...
+    def timestamp(self) -> tuple[int, int]: ...
+
+
+class Reject(NamedTuple):
+    record: Record
+    refusal: Refusal
+
+
+@dataclass(frozen=True)
+class Decoded:
+    changes: Changes
+    #: For each vector, the index of the record that it came in.
+    sources: Array
+    rejects: list[Reject]
+
+
+class _Gathered(NamedTuple):
+    ids: Sequence[str]
+    #: For each id, the index of its record, and whether it comes with a vector.
+    sources: Array
+    inserts: Array
+    rows: bytes
+
+
+class RecordDecoder:
+    """What a record means never depends on the others in its batch."""
+
+    def __init__(self, layout: Layout, metric: str, topic: str, partition: int) -> None:
+        self._layout = layout
+        self._metric = metric
+        self._position = f"{topic}:{partition}"
+        self._decode_plain = _plain_decoder(layout)
+
+    def decode(self, records: Sequence[Record], latest_timestamp: int | None = None) -> Decoded:
+        """Timestamps are read, and checked against `latest_timestamp`, only if that is given."""
+        refusals: dict[int, Refusal] = {}
+        ids, sources, inserts, rows = self._gather_plain(records) or self._gather(records, refusals)
+        vectors = np.frombuffer(rows, "<f4").astype(np.float32, copy=False).reshape(-1, self._layout.dim)
+        vector_sources = sources[inserts]
+        self._refuse_faults(vectors, vector_sources, refusals)
+        timestamps = None
+        if latest_timestamp is not None:
+            timestamps = np.array([record.timestamp()[1] for record in records], np.int64)[vector_sources]
+            _refuse_timestamps(timestamps, latest_timestamp, vector_sources, refusals)
+        if refusals:
+            kept = ~np.isin(sources, list(refusals))
+            kept_rows = kept[inserts]
+            ids, inserts = list(compress(ids, kept.tolist())), inserts[kept]
+            vectors, vector_sources = vectors[kept_rows], vector_sources[kept_rows]
+            timestamps = None if timestamps is None else timestamps[kept_rows]
+        vectors.flags.writeable = False
+        changes = Changes(Ids.pack(ids), np.where(inserts, np.cumsum(inserts) - 1, DELETE), vectors, timestamps)
+        return Decoded(changes, vector_sources, [Reject(records[i], refusals[i]) for i in sorted(refusals)])
+
+    def _gather_plain(self, records: Sequence[Record]) -> _Gathered | None:
+        """The fast path: every record is a msgpack map of an id and float32 bytes, and nothing else."""
+        if self._decode_plain is None:
+            return None
+        try:
+            plain = list(map(self._decode_plain, [record.value() for record in records]))
+            ids = id_texts([item.id for item in plain])
+        except (msgspec.DecodeError, ValueError, TypeError):
+            return None
+        rows = b"".join([item.vector for item in plain])
+        return _Gathered(ids, np.arange(len(ids)), np.ones(len(ids), np.bool_), rows)
+
+    def _gather(self, records: Sequence[Record], refusals: dict[int, Refusal]) -> _Gathered:
+        names, indices, inserts, rows = [], [], [], []
+        for index, record in enumerate(records):
+            try:
+                ids, vectors, packed = read_content(record.value(), self._layout)
+                names.append(self._implied_ids(record, vectors, packed) if ids is None else ids)
+            except Refusal as refusal:
+                refusals[index] = refusal.with_traceback(None)
+                continue
+            indices.append(index)
+            inserts.append(vectors is not None)
+            rows.append(vectors or b"")
+        counts = np.fromiter(map(len, names), np.int64, len(names))
+        sources = np.repeat(np.array(indices, np.int64), counts)
+        flat = list(chain.from_iterable(names))
+        return _Gathered(flat, sources, np.repeat(np.array(inserts, np.bool_), counts), b"".join(rows))
+
+    def _implied_ids(self, record: Record, vectors: bytes | None, packed: bool) -> Sequence[str]:
+        """Without an id of its own a vector takes the record's key, or else its position."""
+        if vectors is not None and packed:
+            count = len(vectors) // (4 * self._layout.dim)
+            position = f"{self._position}:{record.offset()}"
+            read_id(f"{position}:{count - 1}")
+            return [f"{position}:{i}" for i in range(count)]
+        if key := record.key():
+            return [read_key(key, self._layout.id_field.rpartition(".")[2])]
+        if vectors is None:
+            raise Refusal("missing_key", "a null value deletes the id in the record's key, but it has no key")
+        return [read_id(f"{self._position}:{record.offset()}")]
+
+    def _refuse_faults(self, vectors: Array, sources: Array, refusals: dict[int, Refusal]) -> None:
+        faults = find_faults(vectors, self._metric)
+        for row in np.flatnonzero(faults).tolist():
+            if (source := int(sources[row])) not in refusals:
+                first, end = np.searchsorted(sources, [source, source + 1])
+                which = "the vector" if end - first == 1 else f"vector {row - first}"
+                code = "not_finite" if faults[row] == NOT_FINITE else "zero_vector"
+                refusals[source] = Refusal(code, f"{which} {FAULTS[faults[row]]}")
+
+
+def _refuse_timestamps(timestamps: Array, latest: int, sources: Array, refusals: dict[int, Refusal]) -> None:
+    for row in np.flatnonzero((timestamps < 0) | (timestamps > latest)).tolist():
+        timestamp = int(timestamps[row])
+        if timestamp < 0:
+            refusal = Refusal("missing_timestamp", "a window by time needs the record's timestamp")
+        else:
+            message = f"the timestamp {timestamp} is further ahead of the worker's clock than max_clock_skew"
+            refusal = Refusal("future_timestamp", message)
+        refusals.setdefault(int(sources[row]), refusal)
+
+
+def _plain_decoder(layout: Layout) -> Any:
+    names = {"id": layout.id_field, "vector": layout.vector_field}
+    if layout.format not in ("auto", "msgpack") or layout.id_field == layout.vector_field:
+        return None
+    if not all(name.isidentifier() for name in names.values()):
+        return None
+    sized: Any = Annotated[bytes, msgspec.Meta(min_length=4 * layout.dim, max_length=4 * layout.dim)]
+    fields: Any = [("id", int | str), ("vector", sized)]
+    plain = msgspec.defstruct("Plain", fields, rename=names, forbid_unknown_fields=True, gc=False)
+    return msgspec.msgpack.Decoder(plain).decode

@@ -1,0 +1,27 @@
+"""Replies as they leave on the reply topic, and the headers of a rejected record."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from . import documents
+from .errors import Refusal
+from .queries import Envelope
+
+
+def encode_answer(envelope: Envelope, results: Sequence[Mapping[str, Any]], coverage: Mapping[str, Any]) -> bytes:
+    reply = {"id": envelope.id, "ok": True, "results": results, "coverage": coverage}
+    return documents.encode(reply, envelope.encoding)
+
+
+def encode_error(envelope: Envelope, refusal: Refusal) -> bytes:
+    error = {"code": refusal.code, "message": _printable(refusal.message), **refusal.details}
+    return documents.encode({"id": envelope.id, "ok": False, "error": error}, envelope.encoding)
+
+
+def reject_headers(refusal: Refusal, stream: str, topic: str, partition: int, offset: int) -> dict[str, bytes]:
+    headers = {"reason": refusal.code, "message": _printable(refusal.message), "stream": stream, "topic": topic}
+    return {name: str(value).encode() for name, value in (headers | {"partition": partition, "offset": offset}).items()}
+
+
+def _printable(message: str) -> str:
+    return message.encode(errors="backslashreplace").decode()

@@ -1,0 +1,29 @@
+"""Any sketch to bytes and back."""
+
+from typing import TYPE_CHECKING, Any
+
+from .. import sketch_core
+from ..sketch_core.errors import brief
+from .envelope import Contents, seal, unseal
+from .errors import SnapshotError
+
+if TYPE_CHECKING:
+    from ..sketch_core import Sketch
+
+
+def dumps(sketch: "Sketch") -> bytes:
+    """The same parameters and stream give the same bytes, however the stream was split into batches."""
+    return seal(Contents(sketch.kind, sketch.params, sketch.state()))
+
+
+def loads(data: bytes | bytearray | memoryview) -> Any:
+    """The sketch that `dumps` saved, ready to continue. Raises `SnapshotError` for anything else."""
+    contents = unseal(data)
+    if contents.kind not in sketch_core.KINDS:
+        raise SnapshotError(f"the snapshot holds a {brief(contents.kind)}, which is no sketch that this release knows")
+    try:
+        sketch = getattr(sketch_core, sketch_core.KINDS[contents.kind])(**contents.params)
+        sketch.restore(contents.arrays)
+    except (ValueError, TypeError) as error:
+        raise SnapshotError(f"the snapshot does not describe a valid sketch: {error}") from None
+    return sketch

@@ -1,0 +1,23 @@
+"""Exact answers by brute force in float64, to set beside a sketch's."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .jit import Array
+from .lsh import LSH
+
+
+def exact_distances(metric: str, queries: ArrayLike, points: ArrayLike) -> Array:
+    """A matrix with one row for each query and one column for each point."""
+    asked, held = np.atleast_2d(np.asarray(queries, np.float64)), np.asarray(points, np.float64)
+    if metric == "cosine":
+        asked, held = (side / np.linalg.norm(side, axis=1, keepdims=True) for side in (asked, held))
+        return np.asarray(np.clip(1 - asked @ held.T, 0, 2))
+    return np.array([np.linalg.norm(held - query, 1 if metric == "l1" else 2, axis=1) for query in asked])
+
+
+def exact_density(lsh: LSH, queries: ArrayLike, points: ArrayLike) -> Array:
+    """Each query's mean kernel value over the points."""
+    center = 0.0 if lsh.center is None else lsh.center
+    asked, held = (np.asarray(side, np.float64) - center for side in (queries, points))
+    return np.asarray(lsh.kernel(exact_distances(lsh.metric, asked, held)).mean(axis=1))

@@ -1,0 +1,66 @@
+"""Ids as kernels take them: UTF-8 text laid end to end."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from .errors import brief
+
+MAX_ID_BYTES = 256
+
+
+def id_text(value: object) -> str:
+    """The one spelling of an id: the integer 7 and the text "7" are both "7"."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        if abs(int(value)) >= 10 ** (MAX_ID_BYTES - 1):
+            raise ValueError(f"an id must be 1 to {MAX_ID_BYTES} bytes long, got a longer number")
+        return str(value)
+    if not isinstance(value, str):
+        raise ValueError(f"an id must be text or a whole number, got {brief(value)}")
+    try:
+        size = len(value.encode())
+    except UnicodeEncodeError:
+        raise ValueError(f"the id {brief(value)} is not valid Unicode") from None
+    if not 0 < size <= MAX_ID_BYTES:
+        raise ValueError(f"an id must be 1 to {MAX_ID_BYTES} bytes long, got {size}")
+    return str(value)
+
+
+def id_texts(ids: Iterable[object] | str | int) -> Sequence[str]:
+    """`id_text` of one id or of many, without a Python loop where they are plain."""
+    if isinstance(ids, np.ndarray):
+        ids = np.atleast_1d(ids).tolist()
+    values: list[Any] = list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
+    kinds = set(map(type, values))
+    if kinds == {int} and min(values) > -(2**64) and max(values) < 2**64:
+        return list(map(str, values))
+    if kinds == {str} and all(values) and max(map(len, values)) <= MAX_ID_BYTES and "".join(values).isascii():
+        return values
+    return list(map(id_text, values))
+
+
+@dataclass(frozen=True)
+class Ids:
+    """Id `i` is `text[starts[i] : starts[i + 1]]`."""
+
+    text: np.ndarray[Any, Any]
+    starts: np.ndarray[Any, Any]
+
+    @classmethod
+    def pack(cls, texts: Sequence[str]) -> Self:
+        """Pack ids that have passed `id_text`."""
+        joined = "".join(texts)
+        parts = texts if joined.isascii() else map(str.encode, texts)
+        return cls.from_lengths(joined.encode(), np.fromiter(map(len, parts), np.int64, len(texts)))
+
+    @classmethod
+    def from_lengths(cls, text: bytes, lengths: np.ndarray[Any, Any]) -> Self:
+        starts = np.zeros(len(lengths) + 1, np.int64)
+        np.cumsum(lengths, dtype=np.int64, out=starts[1:])
+        return cls(np.frombuffer(text, np.uint8), starts)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1

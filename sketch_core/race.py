@@ -1,0 +1,85 @@
+"""RACE: kernel density over a whole stream."""
+
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from .base import Changes, State
+from .counters import Counters
+from .density import DensitySketch
+from .jit import Array
+from .vectors import as_vectors
+
+
+class RACE(DensitySketch):
+    """From "Sub-linear RACE Sketches for Approximate Kernel Density Estimation on Streaming Data".
+
+    Each of `rows` (the paper's L) hash functions, of `power` (p) concatenated hashes, counts vectors in
+    `cells` (R) counters. The share of vectors in a query's cell is an unbiased estimate of its mean kernel
+    value, and the error falls as 1 / sqrt(rows). Merging is exact.
+
+    >>> race = RACE(dim=2, metric="cosine", rows=2000, power=1, seed=1)
+    >>> race.update([[1, 0], [0, 1]])
+    >>> race.query([1, 0]).density.round(1)  # exactly (1 + 1/2) / 2
+    array([0.8])
+    """
+
+    kind = "race"
+
+    def __init__(
+        self,
+        dim: int,
+        metric: str = "cosine",
+        *,
+        rows: int = 64,
+        power: int = 8,
+        bandwidth: float | None = None,
+        cells: int | None = None,
+        center: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(dim, metric, None, rows, power, bandwidth, cells, center, seed)
+        self._counters = Counters(self.lsh.rows, self.lsh.cells)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return {name: value for name, value in super().params.items() if name != "window"}
+
+    @property
+    def nbytes(self) -> int:
+        return self.lsh.nbytes + self._counters.nbytes
+
+    @property
+    def max_nbytes(self) -> int:
+        return self.nbytes
+
+    def update(self, vectors: ArrayLike) -> None:
+        self._add(as_vectors(vectors, self.dim, self.metric), 1)
+
+    def remove(self, vectors: ArrayLike) -> None:
+        """Take out vectors that were added. Refused whole if that would make a counter negative."""
+        checked = as_vectors(vectors, self.dim, self.metric)
+        self._add(checked, -1)
+        if self._counters.values.min() < 0:
+            self._add(checked, 1)
+            raise ValueError("cannot remove vectors that were never added")
+
+    def apply(self, changes: Changes) -> None:
+        self._add(changes.vectors, 1)
+
+    def _add(self, vectors: Array, amount: int) -> None:
+        for _, codes in self._hashed(vectors):
+            self._counters.add(codes, amount)
+        self.seen += amount * len(vectors)
+
+    def _count(self, codes: Array, at: int | None) -> tuple[Array, float, float]:
+        return self._counters.count(codes), self.seen, 0.0
+
+    def _absorb(self, other: Self) -> None:
+        self._counters.absorb(other._counters)
+
+    def state(self) -> dict[str, Array]:
+        return self._counters.state()
+
+    def restore(self, state: State) -> None:
+        self.seen = self._counters.restore(state)

@@ -1,0 +1,247 @@
+"""Inserts, deletes, evictions and expiry in a sample of lowest rank, one change at a time.
+
+Points fill slots 0 to size - 1. One pool of bytes holds their vectors from its front and their ids from
+its back, so short ids leave room for more points. Heap 0 finds the highest rank, heap 1 (only with a
+window) the oldest time, and an open-addressed table finds a rank's slot.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import Array, kernel, step
+from .vectors import write_unit
+
+RANKS = 2**62
+BY_RANK, BY_TIME = 0, 1
+#: Positions in `Slots.scalars`.
+SIZE, ID_FLOOR, ID_BYTES, NEWEST, CEILING = range(5)
+
+
+class Slots(NamedTuple):
+    #: What each heap orders slots by, least first: minus the rank, and the time.
+    keys: Array
+    heaps: Array
+    #: Where each slot stands in each heap.
+    places: Array
+    #: Slot + 1, or 0 where empty.
+    table: Array
+    id_starts: Array
+    id_lengths: Array
+    pool: Array
+    #: The pool again, as rows of float32.
+    vectors: Array
+    #: Set where a slot's content has changed, for an index to catch up with.
+    dirty: Array
+    #: For each slice of the window: its number, and the lowest rank dropped in it.
+    dropped: Array
+    scalars: Array
+
+
+@step
+def _scramble(word: np.uint64) -> np.uint64:
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@kernel
+def rank_ids(text: Array, starts: Array, key: np.uint64, ranks: Array) -> None:
+    """A keyed hash of each id, uniform below `RANKS`."""
+    for i in range(len(ranks)):
+        state = _scramble(key + np.uint64(starts[i + 1] - starts[i]))
+        for first in range(starts[i], starts[i + 1], 8):
+            word = np.uint64(0)
+            for at in range(first, min(first + 8, starts[i + 1])):
+                word = (word << np.uint64(8)) | np.uint64(text[np.uint64(at)])
+            state = _scramble(state ^ word) + key
+        ranks[i] = _scramble(state) >> np.uint64(2)
+
+
+@step
+def _settle(keys: Array, heap: Array, places: Array, size: int, place: int, slot: int) -> None:
+    """Put `slot` in the heap, starting from the vacant `place`."""
+    while place and keys[heap[(place - 1) // 2]] > keys[slot]:
+        heap[place] = heap[(place - 1) // 2]
+        places[heap[place]] = place
+        place = (place - 1) // 2
+    while 2 * place + 1 < size:
+        child = 2 * place + 1
+        if child + 1 < size and keys[heap[child + 1]] < keys[heap[child]]:
+            child += 1
+        if keys[heap[child]] >= keys[slot]:
+            break
+        heap[place] = heap[child]
+        places[heap[place]] = place
+        place = child
+    heap[place] = slot
+    places[slot] = place
+
+
+@step
+def _probe(table: Array, keys: Array, rank: int) -> int:
+    """Where the table holds `rank`, or would."""
+    at = rank % len(table)
+    while table[at] and keys[BY_RANK, table[at] - 1] != -rank:
+        at = at + 1 if at + 1 < len(table) else 0
+    return at
+
+
+@step
+def _unlist(table: Array, keys: Array, rank: int) -> None:
+    gap = at = _probe(table, keys, rank)
+    while True:
+        at = at + 1 if at + 1 < len(table) else 0
+        if not table[at]:
+            break
+        home = -keys[BY_RANK, table[at] - 1] % len(table)
+        if (at - home) % len(table) >= (at - gap) % len(table):
+            table[gap] = table[at]
+            gap = at
+    table[gap] = 0
+
+
+@step
+def _remove(s: Slots, slot: int) -> None:
+    last = s.scalars[SIZE] - 1
+    s.scalars[SIZE] = last
+    s.scalars[ID_BYTES] -= s.id_lengths[slot]
+    _unlist(s.table, s.keys, -s.keys[BY_RANK, slot])
+    for h in range(len(s.heaps)):
+        if s.places[h, slot] != last:
+            place, moved = np.int64(s.places[h, slot]), np.int64(s.heaps[h, last])
+            _settle(s.keys[h], s.heaps[h], s.places[h], last, int(place), int(moved))
+    s.dirty[slot] = s.dirty[last] = 1
+    if slot == last:
+        return
+    s.table[_probe(s.table, s.keys, -s.keys[BY_RANK, last])] = slot + 1
+    for h in range(len(s.heaps)):
+        s.keys[h, slot], s.places[h, slot] = s.keys[h, last], s.places[h, last]
+        s.heaps[h, s.places[h, slot]] = slot
+    s.id_starts[slot], s.id_lengths[slot] = s.id_starts[last], s.id_lengths[last]
+    source, target = s.vectors[last], s.vectors[slot]
+    for j in range(len(source)):
+        target[j] = source[j]
+
+
+@step
+def _note_drop(dropped: Array, scalars: Array, slice_length: int, rank: int, time: int) -> None:
+    """Remember that the sample is incomplete from `rank` up, for as long as `time` is in the window."""
+    if not slice_length:
+        scalars[CEILING] = min(scalars[CEILING], rank)
+        return
+    number = time // slice_length
+    entry = dropped[number % len(dropped)]
+    entry[1] = min(entry[1], rank) if entry[0] == number else rank
+    entry[0] = number
+
+
+@step
+def _evict_highest(s: Slots, slice_length: int) -> None:
+    slot = int(np.int64(s.heaps[BY_RANK, 0]))
+    time = s.keys[BY_TIME, slot] if slice_length else 0
+    _note_drop(s.dropped, s.scalars, slice_length, -s.keys[BY_RANK, slot], time)
+    _remove(s, slot)
+
+
+@kernel
+def gather_ids(pool: Array, id_starts: Array, id_lengths: Array, slots: Array, text: Array) -> None:
+    at = 0
+    for slot in slots:
+        for j in range(id_lengths[slot]):
+            text[at] = pool[id_starts[slot] + j]
+            at += 1
+
+
+@kernel
+def _compact_ids(s: Slots) -> None:
+    text = np.empty(s.scalars[ID_BYTES], np.uint8)
+    floor = len(s.pool) - len(text)
+    at = 0
+    for slot in range(s.scalars[SIZE]):
+        start, s.id_starts[slot] = s.id_starts[slot], floor + at
+        for j in range(s.id_lengths[slot]):
+            text[at] = s.pool[start + j]
+            at += 1
+    for j in range(len(text)):
+        s.pool[floor + j] = text[j]
+    s.scalars[ID_FLOOR] = floor
+
+
+@step
+def _append(s: Slots, rank: int, time: int, id_text: Array) -> int:
+    slot = s.scalars[SIZE]
+    s.scalars[SIZE] += 1
+    s.scalars[ID_BYTES] += len(id_text)
+    s.scalars[ID_FLOOR] -= len(id_text)
+    s.id_starts[slot], s.id_lengths[slot] = s.scalars[ID_FLOOR], len(id_text)
+    for j in range(len(id_text)):
+        s.pool[s.scalars[ID_FLOOR] + j] = id_text[j]
+    s.table[_probe(s.table, s.keys, rank)] = slot + 1
+    for h in range(len(s.heaps)):
+        s.keys[h, slot] = time if h == BY_TIME else -rank
+        _settle(s.keys[h], s.heaps[h], s.places[h], slot + 1, slot, slot)
+    s.dirty[slot] = 1
+    return int(slot)
+
+
+@kernel
+def apply_changes(
+    s: Slots,
+    usable_bytes: int,
+    window: int,
+    slice_length: int,
+    text: Array,
+    starts: Array,
+    ranks: Array,
+    rows: Array,
+    vectors: Array,
+    times: Array,
+    normalise: bool,
+    newer_wins: bool,
+) -> None:
+    """Apply inserts, and deletes where the row is negative. `window` is 0 for the whole stream."""
+    keys, heaps, table, scalars, dropped = s.keys, s.heaps, s.table, s.scalars, s.dropped
+    capacity, row_bytes = keys.shape[1], 4 * s.vectors.shape[1]
+    # One extra turn expires and evicts after a merge has moved the clock or the ceiling.
+    for i in range(-1, len(ranks)):
+        row = rows[i] if i >= 0 else -1
+        time = times[row] if row >= 0 else 0
+        scalars[NEWEST] = max(scalars[NEWEST], time)
+        cutoff = scalars[NEWEST] - window if window else -1
+        while window and scalars[SIZE] and keys[BY_TIME, heaps[BY_TIME, 0]] <= cutoff:
+            _remove(s, int(np.int64(heaps[BY_TIME, 0])))
+        if i < 0:
+            while scalars[SIZE] and -keys[BY_RANK, heaps[BY_RANK, 0]] >= scalars[CEILING]:
+                _evict_highest(s, slice_length)
+            continue
+        rank = ranks[i]
+        if rank >= scalars[CEILING]:
+            continue
+        if scalars[SIZE] and rank <= -keys[BY_RANK, heaps[BY_RANK, 0]]:
+            held = int(np.int64(table[_probe(table, keys, rank)])) - 1
+            if held >= 0:
+                if newer_wins and window and keys[BY_TIME, held] > time:
+                    continue
+                _remove(s, held)
+        if row < 0 or time <= cutoff:
+            continue
+        length = starts[i + 1] - starts[i]
+        admitted = True
+        while admitted and (
+            scalars[SIZE] == capacity or (scalars[SIZE] + 1) * row_bytes + scalars[ID_BYTES] + length > usable_bytes
+        ):
+            admitted = scalars[SIZE] > 0 and rank < -keys[BY_RANK, heaps[BY_RANK, 0]]
+            if admitted:
+                _evict_highest(s, slice_length)
+        if not admitted:
+            _note_drop(dropped, scalars, slice_length, rank, time)
+            continue
+        if (scalars[SIZE] + 1) * row_bytes > scalars[ID_FLOOR] - length:
+            _compact_ids(s)
+        source, target = vectors[row], s.vectors[_append(s, rank, time, text[starts[i] : starts[i + 1]])]
+        if normalise:
+            write_unit(source, target)
+        else:
+            for j in range(len(source)):
+                target[j] = source[j]
