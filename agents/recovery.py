@@ -88,7 +88,7 @@ def _read_first_whole(
     store: CheckpointStore, key: ShardKey, stream: StreamConfig, head: Head, topic_id: str | None
 ) -> tuple[Shard | None, list[tuple[Entry, SnapshotError]]]:
     """The newest checkpoint that is whole, and the damaged ones passed over on the way."""
-    damaged = []
+    damaged: list[tuple[Entry, SnapshotError]] = []
     for entry in head.entries:
         check_manifest(key, stream, entry.manifest, topic_id)
         try:

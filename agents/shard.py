@@ -93,7 +93,7 @@ class Shard:
 
     def contents(self) -> Contents:
         """The state for `seal`. Later changes to the shard leave it as it is."""
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for section, sketch in self.sketches.items():
             arrays |= nest(section, sketch.state())
         return Contents("shard", {"settings": self.stream.settings, "progress": asdict(self.progress)}, arrays)

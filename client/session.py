@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import msgpack
@@ -123,10 +124,11 @@ class Session:
         try:
             reply = msgpack.unpackb(message.value())
             if reply["ok"]:
-                return _settle(future, reply)
+                _settle(future, reply)
+                return
             code, text = reply["error"]["code"], reply["error"]["message"]
         except (ValueError, TypeError, KeyError):
-            return _settle(future, QueryError("malformed", "the reply is not one that this client can read"))
+            code, text = "malformed", "the reply is not one that this client can read"
         if code == "unknown_topic":
             # Said once. Otherwise one misspelt topic would fail every later query.
             self.writer.forget(reply["error"].get("topic"))
@@ -166,7 +168,7 @@ def _pieces(vectors: ArrayLike, k: object) -> Iterator[dict[str, Any]]:
     rows = as_rows(vectors)
     if not len(rows):
         raise ValueError("give at least one vector")
-    reply_bytes = _NEIGHBOR_BYTES * (int(k) if hasattr(k, "__index__") else 10)  # type: ignore[call-overload]
+    reply_bytes = _NEIGHBOR_BYTES * (int(k) if isinstance(k, Integral) else 10)
     most = max(1, min(MAX_QUERY_VECTORS, MESSAGE_BYTES // max(4 * rows.shape[1] + 5, reply_bytes)))
     for start in range(0, len(rows), most):
         piece = [row.tobytes() for row in rows[start : start + most]]

@@ -29,7 +29,7 @@ def _properties(path: str, table: Any) -> dict[str, Any]:
     """Unquoted dotted keys arrive as nested tables, and a variable's name has underscores for dots."""
     if not isinstance(table, Mapping):
         raise ValueError(f"{path} must be a section, written [{path}]")
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         dotted = str(key) if "." in key or key.endswith("_cb") or key == "log_level" else key.replace("_", ".")
         if isinstance(value, Mapping):

@@ -37,10 +37,7 @@ def parse_duration_ms(value: object, name: str) -> int:
     >>> parse_duration_ms("1.5s", "timeout")
     1500
     """
-    if isinstance(value, timedelta):
-        duration = value // timedelta(milliseconds=1)
-    else:
-        duration = _scaled(value, _MILLISECONDS)
+    duration = value // timedelta(milliseconds=1) if isinstance(value, timedelta) else _scaled(value, _MILLISECONDS)
     if duration <= 0:
         raise ValueError(f'{name} must be a duration such as "500ms", "10s" or "1h", got {brief(value)}')
     return duration

@@ -96,7 +96,7 @@ class Fetcher(Pump):
         ):
             end = start + len(list(run))
             feed = self._feeds.get((topic, number))  # type: ignore[arg-type]
-            part = feed and parts.setdefault(feed, Fetched(feed, feed.next_offset, feed.next_offset))
+            part = parts.setdefault(feed, Fetched(feed, feed.next_offset, feed.next_offset)) if feed else None
             if is_event:
                 for message in messages[start:end]:
                     self._take_event(message, part)

@@ -63,7 +63,8 @@ class QueryFeed(Pump):
             self._consumer.subscribe(list(self._topic.topics), self._on_assign, self._on_revoke, self._on_lost)
             self._subscribed = True
         # One at a time, since a rebalance may run inside any poll.
-        tickets, wait = [], POLL_S
+        tickets: list[Ticket] = []
+        wait = POLL_S
         while len(tickets) < _BATCH_QUERIES and (message := self._consumer.poll(wait)) is not None:
             wait = 0
             if error := message.error():

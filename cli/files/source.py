@@ -102,7 +102,7 @@ class Source:
             raise FileError(f"its vectors have {chunk.vectors.shape[1]} numbers, and the stream's dim is {dim}")
         with np.errstate(over="ignore"):
             vectors = chunk.vectors.astype(np.float32, copy=False)
-        usable = np.isfinite(vectors).all(axis=1)
+        usable = np.asarray(np.isfinite(vectors).all(axis=1))
         for row in np.flatnonzero(~usable).tolist():
             value = chunk.vectors[row][~np.isfinite(vectors[row])][0]
             self.skip(chunk.places[row], f"{brief(float(value))} is not finite as float32")

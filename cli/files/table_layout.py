@@ -80,9 +80,8 @@ def lay_out(rows: list[Cells], delimiter: str, reading: Reading) -> TableLayout:
     if not whole:
         _refuse_holes(data, left_out, header)
         if left_out:
-            reading.note(
-                f"not part of the vector: {', '.join(brief(header[i]) if header else f'column {i + 1}' for i in left_out[:8])}"
-            )
+            shown = (brief(header[i]) if header else f"column {i + 1}" for i in left_out[:8])
+            reading.note(f"not part of the vector: {', '.join(shown)}")
     numbers = ((place, [cells[i] for i in columns if i < len(cells)]) for place, cells in data)
     mark = "." if whole else options.decimal or find_decimal_mark(numbers, delimiter)
     return TableLayout(header, data[0][0], width, id_column, columns, whole, mark)

@@ -1,0 +1,64 @@
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from vecsketch.agents.features import Ask
+from vecsketch.agents.lease import Lease
+from vecsketch.agents.recovery import Opened
+from vecsketch.agents.shard import Progress, Shard, ShardKey
+from vecsketch.agents.stream_config import StreamConfig
+from vecsketch.serde.envelope import seal
+
+from support.data import Record, mixed_traffic
+
+LOG = [
+    Record(3 * n, value, key, time=10 * n + n * 7919 % 300)
+    for n, (key, value) in enumerate(mixed_traffic(900, 4, seed=0))
+]
+
+
+def stream_with(window):
+    sketches = {"neighbors": {"memory": "12kB"}, "density": {"rows": 8, "power": 2}}
+    return StreamConfig.read("s", {"topics": ["t"], "dim": 4, "window": window} | sketches)
+
+
+def take(shard, records):
+    lease = Lease(ShardKey("s", "t", 0), Opened(shard, 0))
+    lease.apply(lease.prepare(records, 10**12), records[-1].at + 1)
+    return shard
+
+
+@pytest.mark.parametrize("window", [None, 200, "2s", "150 batches"])
+@settings(max_examples=15)
+@given(steps=st.lists(st.tuples(st.integers(0, 50), st.integers(1, 300), st.booleans()), min_size=1))
+def test_a_shard_depends_only_on_the_log_whatever_the_batches_repeats_and_restarts(window, steps):
+    stream = stream_with(window)
+    shard, position = Shard(stream, Progress("id", 0, 0)), 0
+    for repeated, length, restart in [*steps, (0, len(LOG), False)]:
+        if batch := LOG[max(0, position - repeated) : position + length]:
+            take(shard, batch)
+        position += length
+        shard = Shard.restore(stream, seal(shard.contents())) if restart else shard
+    assert seal(shard.contents()) == seal(take(Shard(stream, Progress("id", 0, 0)), LOG).contents())
+
+
+def test_counts_are_exact():
+    progress = take(Shard(stream_with(None), Progress(None, 0, 0)), LOG).progress
+    deletes = sum(record.payload is None for record in LOG)
+    junk = sum(record.payload == b'{"vector": [1, ' for record in LOG)
+    packs = sum(b"vectors" in (record.payload or b"") for record in LOG)
+    assert (progress.deleted, progress.rejected, progress.applied) == (
+        deletes,
+        junk,
+        len(LOG) - deletes - junk + 2 * packs,
+    )
+
+
+def test_in_a_window_of_batches_each_record_with_vectors_is_one():
+    values = [msgpack.packb({"vectors": np.ones((count, 4), "<f4").tobytes()}) for count in (9, 5, 2)]
+    records = [Record(n, value, b"k") for n, value in enumerate([*values[:2], None, b"junk", values[2]])]
+    shard = take(Shard(stream_with("2 batches"), Progress(None, 0, 0)), records)
+    assert shard.answer(Ask("stats", np.empty((0, 4)), {}, 0))["stored"] == 7
+    assert shard.sketches["density"].query(np.ones(4)).count == 7

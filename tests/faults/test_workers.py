@@ -1,0 +1,108 @@
+"""Workers come, go, die and stall, under load."""
+
+import signal
+import time
+from collections import Counter
+
+import pytest
+from confluent_kafka.admin import NewPartitions
+
+from support.data import clustered
+from support.load import STREAM, Asker, Traffic
+from support.rig import metric
+from support.servers import eventually
+
+pytestmark = pytest.mark.services
+
+
+def shares(workers):
+    return sorted(int(metric(worker, "vecsketch_shard_running")) for worker in workers)
+
+
+def test_scaling_from_one_to_three_to_one_over_unequal_topics(kafka_rig):
+    rig = kafka_rig
+    topics = [rig.create_topic("wide", 5), rig.create_topic("narrow", 1)]
+    rig.configure({"s": STREAM | {"topics": topics}})
+    first = rig.start_worker()
+    with Traffic(rig, *topics) as traffic, Asker(rig) as asker:
+        workers = [first, rig.start_worker(wait=False), rig.start_worker(wait=False)]
+        eventually(lambda: shares(workers) == [2, 2, 2])
+        time.sleep(2)
+        assert [worker.stop() for worker in workers[:2]] == [0, 0]
+        eventually(lambda: shares(workers[2:]) == [6])
+    traffic.assert_all_arrived_once()
+    assert asker.kinds.keys() <= {"live", "checkpoint"}
+    replies = Counter(record.key() for record in rig.read(rig.config.kafka.replies_topic)[0])
+    assert set(replies.values()) == {1}
+
+
+def test_more_workers_than_partitions_give_one_workers_answers_and_take_up_new_partitions(kafka_rig):
+    rig = kafka_rig
+    topic = rig.create_topic("s", 1)
+    rig.configure({"s": STREAM | {"density": {"rows": 256, "power": 2}}})
+    workers, client, queries = [rig.start_worker()], rig.client(), clustered(1000, 16)
+    client.send(topic, clustered(2000, 16))
+
+    def answers():
+        """The density partials are larger than one Kafka message."""
+        replies = [client.query(op, queries[:count]) for op, count in (("neighbors", 9), ("density", 1000))]
+        return [(reply.results, reply.coverage) for reply in replies]
+
+    alone = answers()
+    workers += [rig.start_worker(), rig.start_worker()]
+    eventually(lambda: answers() == alone and all(metric(w, "vecsketch_queries_total") >= 4 for w in workers))
+    assert shares(workers) == [0, 0, 1]
+
+    rig.admin.create_partitions([NewPartitions(topic, 3)])[topic].result()
+    eventually(lambda: len(rig.producer.list_topics(topic, timeout=5).topics[topic].partitions) == 3)
+    after = rig.produce(topic, [(b"new", b"[%s]" % b",".join([b"1"] * 16))], partition=2)
+    reply = client.stats(after=after)
+    assert (reply.results[0]["applied"], len(reply.coverage["partitions"]), reply.complete) == (2001, 3, True)
+    eventually(lambda: shares(workers) == [1, 1, 1])
+    rig.assert_exact("s")
+
+
+def test_a_killed_workers_partitions_are_answered_from_checkpoints_until_they_move(kafka_rig):
+    rig = kafka_rig
+    rig.configure({"s": STREAM}, kafka={"session_timeout": "5s"}, queries={"peer_timeout": "300ms"})
+    workers = [rig.start_worker(), rig.start_worker()]
+    eventually(lambda: shares(workers) == [2, 2])
+    with Traffic(rig, rig.topic("s")) as traffic, Asker(rig) as asker:
+        time.sleep(1.5)
+        workers[0].kill()
+        eventually(lambda: shares(workers[1:]) == [4])
+    traffic.assert_all_arrived_once()
+    assert asker.kinds.keys() == {"live", "checkpoint"}
+
+
+def test_a_worker_paused_past_its_session_does_no_harm_when_it_wakes(kafka_rig):
+    rig = kafka_rig
+    rig.configure({"s": STREAM})
+    workers = [rig.start_worker(), rig.start_worker()]
+    eventually(lambda: shares(workers) == [2, 2])
+    with Traffic(rig, rig.topic("s")) as traffic, Asker(rig) as asker:
+        time.sleep(1)
+        workers[0].process.send_signal(signal.SIGSTOP)
+        eventually(lambda: shares(workers[1:]) == [4])
+        time.sleep(1)
+        workers[0].process.send_signal(signal.SIGCONT)
+        eventually(lambda: shares(workers) == [2, 2])
+    traffic.assert_all_arrived_once()
+    assert asker.kinds.keys() <= {"live", "checkpoint"}
+
+
+def test_a_flood_of_queries_gets_overloaded_replies_and_ingest_goes_on(kafka_rig):
+    rig = kafka_rig
+    rig.configure({"s": STREAM}, queries={"max_pending": 5})
+    worker = rig.start_worker()
+    with Traffic(rig, rig.topic("s")) as traffic:
+        rig.produce(rig.config.kafka.queries_topic, ((b"%d" % n, b'{"op": "stats"}') for n in range(3000)))
+        eventually(lambda: len(rig.read(rig.config.kafka.replies_topic)[0]) >= 3000)
+    replies = rig.read(rig.config.kafka.replies_topic)[0]
+    assert sorted(int(record.key()) for record in replies) == list(range(3000))
+    assert (
+        0
+        < sum(b'"overloaded"' in r.value() for r in replies)
+        == metric(worker, "vecsketch_queries_total", outcome="overloaded")
+    )
+    traffic.assert_all_arrived_once()

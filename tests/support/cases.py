@@ -1,0 +1,126 @@
+"""Every sketch in each of its forms, with its exact oracle, for the conformance suite."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vecsketch.sketch_core import RACE, SANN, SWAKDE
+from vecsketch.sketch_core.exact import exact_density, exact_distances
+
+from .data import clustered
+
+DIM = 24
+BATCH = 25
+
+
+@dataclass(frozen=True)
+class Stream:
+    vectors: np.ndarray
+    ids: np.ndarray
+    #: Milliseconds, out of order by up to a fifth of the time windows below.
+    times: np.ndarray
+    batches: np.ndarray
+
+    @classmethod
+    def make(cls, count, seed=0):
+        """It drifts, so that a window's answer differs from the whole stream's."""
+        steps = np.arange(count)
+        vectors = clustered(count, DIM, seed) + (steps / count)[:, None].astype(np.float32) * 1.5
+        times = 10**12 + 2 * steps + np.random.default_rng(seed).integers(400, size=count)
+        return cls(vectors, np.char.add("id", steps.astype(str)), times, steps // BATCH + 1)
+
+    def __getitem__(self, part):
+        return Stream(self.vectors[part], self.ids[part], self.times[part], self.batches[part])
+
+    def __len__(self):
+        return len(self.ids)
+
+    def clock(self, window):
+        return {"records": np.arange(len(self)), "ms": self.times, "batches": self.batches}[window.unit]
+
+    def live(self, window):
+        return self if window is None else self[self.clock(window) > self.clock(window).max() - window.length]
+
+
+def feed(sketch, stream):
+    extra = {"ids": stream.ids} if hasattr(sketch, "delete") else {}
+    if sketch.window and sketch.window.unit != "records":
+        extra["timestamps"] = stream.clock(sketch.window)
+    sketch.update(stream.vectors, **extra)
+    return sketch
+
+
+def density_agrees(sketch, live, queries):
+    found, exact = sketch.query(queries), exact_density(sketch.lsh, queries, live.vectors)
+    errors = np.abs(found.density - exact)
+    assert abs(found.count - len(live)) <= 0.002 * len(live)
+    assert (errors <= 4.5 * found.stderr).all()
+    assert (errors <= 2 * found.stderr).mean() >= 0.8
+    assert found.stderr.mean() < 0.1 * exact.mean()
+
+
+def _sample_of(sketch, live):
+    """The ids that a sketch holds, checked to be live and to be as many as its rate says."""
+    found = sketch.query(live.vectors[:1], k=10**6)
+    held = live[np.isin(live.ids, found.ids[0])]
+    assert len(held) == len(found.ids[0]) > 0
+    assert abs(len(held) - found.sample_rate * len(live)) <= 4 * np.sqrt(len(held) * (1 - found.sample_rate))
+    return held
+
+
+def nearest_of_sample(sketch, live, queries):
+    held, found = _sample_of(sketch, live), sketch.query(queries, k=5)
+    for ids, distances, exact in zip(
+        found.ids, found.distances, exact_distances(sketch.metric, queries, held.vectors), strict=True
+    ):
+        assert ids == held.ids[np.argsort(exact)[:5]].tolist()
+        np.testing.assert_allclose(distances, np.sort(exact)[:5], rtol=1e-4, atol=1e-7)
+
+
+def near_enough(sketch, live, queries):
+    """Theorem 3.1: with many points within r, a point within cr comes with probability over 1 - 1/e."""
+    radius, c = sketch.params["radius"], sketch.params["c"]
+    exact, found = exact_distances(sketch.metric, queries, live.vectors), sketch.query(queries, k=3)
+    answerable = (exact <= radius).sum(axis=1) * sketch.sample_rate >= 3
+    assert answerable.sum() >= 10
+    assert np.mean([bool(found.ids[i]) for i in np.flatnonzero(answerable)]) > 1 - 1 / np.e
+    for row, ids, distances in zip(exact, found.ids, found.distances, strict=True):
+        np.testing.assert_allclose(distances, [row[live.ids == name][0] for name in ids], rtol=1e-4)
+        assert (distances <= c * radius).all()
+
+
+@dataclass(frozen=True)
+class Case:
+    kind: type
+    settings: dict
+    agrees: Callable
+    #: Whether a merge gives the very bytes of a sketch of the union, and not only its guarantee.
+    merges_exactly: bool = False
+
+    def make(self, **changes):
+        return self.kind(**{"dim": DIM, "seed": 1} | self.settings | changes)
+
+
+_COSINE = {"metric": "cosine", "rows": 300, "power": 3}
+_L2 = {"metric": "l2", "rows": 400, "power": 2, "bandwidth": 10.0, "cells": 32}
+_L1 = {"metric": "l1", "rows": 400, "power": 1, "bandwidth": 30.0, "cells": 16}
+_PAPER = {"n": 6000, "eta": 0.15, "c": 2.0}
+CASES = {
+    "race-cosine": Case(RACE, _COSINE, density_agrees, True),
+    "race-cosine-rehashed": Case(RACE, _COSINE | {"rows": 1000, "power": 5, "cells": 8}, density_agrees, True),
+    "race-l2": Case(RACE, _L2, density_agrees, True),
+    "race-l1": Case(RACE, _L1, density_agrees, True),
+    "swakde-whole": Case(SWAKDE, _COSINE | {"center": [0.5] * DIM}, density_agrees, True),
+    "swakde-records": Case(SWAKDE, _COSINE | {"window": 900}, density_agrees),
+    "swakde-time": Case(SWAKDE, _COSINE | {"window": "2s"}, density_agrees),
+    "swakde-time-l2": Case(SWAKDE, _L2 | {"window": "2s"}, density_agrees),
+    "swakde-batches": Case(SWAKDE, _L1 | {"window": "40 batches"}, density_agrees),
+    "sann-all-fit": Case(SANN, {"metric": "cosine", "memory": "2MB"}, nearest_of_sample, True),
+    "sann-sample": Case(SANN, {"metric": "l2", "memory": "60kB"}, nearest_of_sample, True),
+    "sann-records": Case(SANN, {"metric": "l1", "memory": "60kB", "window": 900}, nearest_of_sample),
+    "sann-time": Case(SANN, {"metric": "cosine", "memory": "60kB", "window": "2s"}, nearest_of_sample),
+    "sann-batches": Case(SANN, {"metric": "l2", "memory": "60kB", "window": "40 batches"}, nearest_of_sample),
+    "sann-paper": Case(SANN, _PAPER | {"metric": "l2", "radius": 2.5}, near_enough, True),
+    "sann-paper-time": Case(SANN, _PAPER | {"metric": "cosine", "radius": 0.06, "window": "2s"}, near_enough),
+}

@@ -1,0 +1,113 @@
+"""Traffic and queries that keep coming while something is being broken."""
+
+import threading
+import time
+from collections import Counter
+from itertools import count
+from typing import NamedTuple
+
+from vecsketch.client import Client, QueryError, SendError
+
+from .data import clustered, mixed_traffic
+
+DIM = 16
+#: Small enough that sampling, expiry and the histograms are all at work.
+STREAM = {"dim": DIM, "window": 3000, "neighbors": {"memory": "60kB"}, "density": {"rows": 16, "power": 4}}
+
+
+class Repeating:
+    """Calls `turn` from a thread while the block runs, for an hour at most."""
+
+    def __init__(self, every):
+        self._every = every
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._error = None
+
+    def _run(self):
+        deadline = time.monotonic() + 3600
+        try:
+            while not self._done.wait(self._every) and time.monotonic() < deadline:
+                self.turn()
+        except Exception as error:
+            self._error = error
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception):
+        self._done.set()
+        self._thread.join()
+        if self._error:
+            raise self._error
+
+
+class Traffic(Repeating):
+    """About a thousand records a second to each topic. It counts them apart from any decoder."""
+
+    def __init__(self, rig, *topics):
+        super().__init__(0.05)
+        self._rig, self._topics, self._seeds = rig, topics, count()
+        self._reached = {}
+        self.sent = Counter(applied=0, deleted=0, rejected=0)
+
+    def turn(self):
+        for topic in self._topics:
+            records = list(mixed_traffic(50, DIM, next(self._seeds), ids=5000))
+            self._reached |= {(topic, entry["partition"]): entry for entry in self._rig.produce(topic, records)}
+            for _, value in records:
+                kind = "deleted" if value is None else "rejected" if value.endswith(b"[1, ") else "applied"
+                self.sent[kind] += 3 if kind == "applied" and value.startswith(b"\x81\xa7vectors") else 1
+
+    @property
+    def after(self):
+        return list(self._reached.values())
+
+    def assert_all_arrived_once(self, stream="s"):
+        reply = self._rig.client(timeout=90).stats(stream=stream, after=self.after)
+        assert reply.complete, reply.coverage
+        assert {name: reply.results[0][name] for name in self.sent} == self.sent
+        self._rig.assert_exact(stream)
+
+
+class Outcome(NamedTuple):
+    started: float
+    ended: float
+    #: "live" or "checkpoint" by its weakest partition, "incomplete", or an error's code.
+    kind: str
+
+
+class Asker(Repeating):
+    """Queries at a steady rate, each in its own thread, so that a slow one holds back no other."""
+
+    def __init__(self, rig, every=0.1):
+        super().__init__(every)
+        self._client = Client.from_config(rig.path)
+        self._client.stats()
+        self._vectors, self._threads = clustered(2, DIM), []
+        self.outcomes = []
+
+    def turn(self):
+        self._threads.append(threading.Thread(target=self._ask, args=(len(self._threads),), daemon=True))
+        self._threads[-1].start()
+
+    def _ask(self, number):
+        started = time.monotonic()
+        try:
+            reply = self._client.query(("neighbors", "density", "stats")[number % 3], self._vectors)
+            sources = {entry["source"] for entry in reply.coverage["partitions"]}
+            kind = "incomplete" if not reply.complete else "live" if sources == {"live"} else "checkpoint"
+        except (QueryError, SendError) as error:
+            kind = getattr(error, "code", "unsent")
+        self.outcomes.append(Outcome(started, time.monotonic(), kind))
+
+    def __exit__(self, *exception):
+        super().__exit__(*exception)
+        for thread in self._threads:
+            thread.join()
+        self._client.close()
+
+    @property
+    def kinds(self):
+        return Counter(outcome.kind for outcome in self.outcomes)
