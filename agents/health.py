@@ -44,14 +44,18 @@ class Health:
     def _stalled(self, since: float) -> bool:
         return time.monotonic() - since > self.context.config.http.stall_after
 
+    def _stuck(self, since: float) -> bool:
+        """Stalled although the brokers were answering."""
+        return self.context.catalog.seen_at - since > self.context.config.http.stall_after
+
     def _of_connections(self) -> Iterator[Finding]:
         catalog = self.context.catalog
-        if catalog.problem:
+        if catalog.problem or self._stalled(catalog.seen_at):
             severity = Severity.BLOCKED if self._stalled(catalog.seen_at) else Severity.WAITING
-            yield Finding(severity, f"Kafka does not answer: {catalog.problem}")
+            yield Finding(severity, f"Kafka does not answer: {catalog.problem or 'a request is overdue'}")
         elif not any(ingest.problem for ingest in self.ingests.values()):
             for pump in self.pumps:
-                if self._stalled(pump.last_turn):
+                if self._stuck(pump.last_turn):
                     yield Finding(Severity.STUCK, f"the {pump.name} thread has stopped polling")
         if not self.holdings.joined.is_set() or not self.query_feed.joined:
             severity = Severity.BLOCKED if self._stalled(self.query_feed.created_at) else Severity.WAITING
@@ -65,9 +69,8 @@ class Health:
             stalled = ingest.busy_since is not None and self._stalled(ingest.busy_since)
             if ingest.problem:
                 yield Finding(Severity.BLOCKED if stalled else Severity.DEGRADED, f"stream {stream}: {ingest.problem}")
-            elif stalled:
-                severity = Severity.BLOCKED if self.context.catalog.problem else Severity.STUCK
-                yield Finding(severity, f"stream {stream}: a batch has been in hand for too long")
+            elif ingest.busy_since is not None and self._stuck(ingest.busy_since):
+                yield Finding(Severity.STUCK, f"stream {stream}: a batch has been in hand for too long")
 
     def _of_shards(self) -> Iterator[Finding]:
         for key, keeper in self.holdings.keepers.items():

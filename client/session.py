@@ -115,12 +115,12 @@ class Session:
 
     def _collect(self, message: Message | None) -> None:
         if message is None:
-            return None
+            return
         error = message.error()
         self._read_problem = error.str() if error else None
         future = None if error else self._waiting.get(message.key() or b"")
         if future is None:
-            return None
+            return
         try:
             reply = msgpack.unpackb(message.value())
             if reply["ok"]:

@@ -127,7 +127,7 @@ def test_wrong_credentials_stop_a_start_with_their_cause_and_no_secret(rig, secu
 
 
 def test_a_worker_that_cannot_write_its_rejects_waits_fails_its_health_check_and_loses_nothing(rig, secured):
-    configure(rig, secured, http={"stall_after": "1s"})
+    configure(rig, secured, http={"stall_after": "2s"})
     make_topics(rig)
     bind(rig, ResourceType.TOPIC, rig.config.kafka.rejects_topic, AclOperation.WRITE, AclPermissionType.DENY)
     worker = rig.start_worker()

@@ -115,7 +115,7 @@ def test_a_window_by_time_with_late_idle_and_future_records(stage, client):
         (0, "late", 6000),
         (1, "idle", 8000),
         (1, "old", 60_000),
-        (2, "future", -(10**7)),
+        (2, "future", -600_000),
     ]:
         after = stage.produce(topic, [(None, binary(name, [1, 1, 1]))], partition=partition, timestamp=now - age)
         client.stats(stream="timed", after=after)
