@@ -12,8 +12,8 @@ demo: $(VENV)/.has-local
 test: $(VENV)/.has-test
 	"$(BIN)/python" -m pytest -m "not services and not packaging" $(ARGS)
 
-# Needs Java 17, Maven, redis-server, kcat and openssl.
-test-services: $(VENV)/.has-test
+# Needs Java 17, Maven, redis-server, kcat, openssl and promtool.
+test-services: $(VENV)/.has-test $(VENV)/.has-validate
 	"$(BIN)/python" -m pytest -m services $(ARGS)
 
 test-packaging: $(VENV)/.has-test $(VENV)/.has-lint

@@ -3,23 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from confluent_kafka import KafkaException
 
 from ..config import ConfigError
 from ..config.connect import Unreachable, describe
-from ..serde.envelope import seal
-from ..sketch_core.base import Changes
-from ..sketch_core.ids import Ids
-from ..sketch_core.jit import frozen
 from .config import Config
-from .features import FEATURES, OPS, Ask
 from .recovery import Mismatch, check_manifest
 from .redis_client import connect_redis
-from .shard import Progress, Shard, ShardKey
+from .shard import ShardKey
 from .store import CheckpointStore, StoreError
 from .stream_config import StreamConfig
 from .transport.cluster import Cluster, TopicInfo
+from .warm_up import warm_up
 
 _QUERY_PARTITIONS = 8
 _HOUR_MS = 3_600_000
@@ -78,16 +73,3 @@ def _check_checkpoints(store: CheckpointStore, stream: StreamConfig, topics: dic
             except Mismatch as mismatch:
                 if mismatch.stops(stream):
                     raise ConfigError(str(mismatch)) from None
-
-
-def warm_up(stream: StreamConfig) -> None:
-    """Load or compile every kernel now, so that no record or query waits for one."""
-    shard = Shard(stream, Progress(None, 0, 0))
-    vectors = frozen(np.ones((1, stream.dim), np.float32))
-    for section, sketch in shard.sketches.items():
-        sketch.apply(Changes(Ids.pack(["a"]), np.zeros(1, np.int64), vectors, np.ones(1, np.int64)))
-        FEATURES[section].warm_up(sketch)
-    for op in OPS.values():
-        if op.section is None or op.section in shard.sketches:
-            shard.answer(Ask(op.name, vectors, op.read_options({}, 1), 0))
-    Shard.restore(stream, seal(shard.contents()))

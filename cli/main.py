@@ -1,5 +1,6 @@
 """The commands, and the one place where their errors become short messages."""
 
+import io
 import sys
 
 import click
@@ -13,13 +14,13 @@ from .demo import demo
 from .local import local
 from .query import query
 from .status import status
-from .worker import worker
+from .worker import compile_kernels, worker
 
 _EXPECTED = (ConfigError, ConnectionError, KafkaException, QueryError, SendError)
 
 
 @click.group(
-    commands=[demo, local, worker, query, status, export, reset],
+    commands=[demo, local, worker, query, status, export, reset, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="vecsketch")
@@ -28,6 +29,9 @@ def vecsketch() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Ids can hold any character, whatever the terminal can show.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         vecsketch(prog_name="vecsketch")
     except _EXPECTED as error:

@@ -1,4 +1,4 @@
-"""`vecsketch worker`."""
+"""`vecsketch worker`, and `vecsketch compile`, which prepares for one."""
 
 import logging
 from pathlib import Path
@@ -26,3 +26,11 @@ def worker(config_path: Path | None, log_level: str) -> None:
     from ..agents.worker import run_worker
 
     run_worker(config)
+
+
+@click.command("compile")
+def compile_kernels() -> None:
+    """Compile the sketches' kernels into Numba's cache, so that no worker has to when it starts."""
+    from ..agents.warm_up import warm_up_everything
+
+    warm_up_everything()

@@ -8,12 +8,13 @@ from itertools import chain
 from ...serde.errors import Refusal
 from ...serde.limits import MAX_MESSAGE_BYTES
 from ...serde.vectors import read_vector
-from .model import FileError, Reading, Row
+from .model import UNDECODED, FileError, Reading, Row, not_utf8
 from .numbers import looks_numeric, read_numbers
 from .table_layout import Cells, TableLayout, holds_vector, lay_out
 
 # Earlier ones win a tie: a file with tabs or semicolons may well have commas inside its cells.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_SUMMARIES = ("total", "totals", "grand total")
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 2**22
 
@@ -39,6 +40,8 @@ def read_delimited(lines: Iterable[str], reading: Reading) -> Iterator[Row]:
         except (ValueError, Refusal) as error:
             reading.skip(place, str(error))
             continue
+        if name and UNDECODED.search(name):
+            raise not_utf8(place)
         dim = len(vector) // 4
         yield place, name, vector
 
@@ -76,6 +79,8 @@ def _read_row(cells: list[str], layout: TableLayout, dim: int | None) -> tuple[s
     if not layout.least_width <= len(cells) <= layout.width:
         raise ValueError(f"it has {len(cells)} cells, and the table has {layout.width}")
     name = None if layout.id_column is None else cells[layout.id_column]
+    if cells[0].casefold().rstrip(":") in _SUMMARIES:
+        raise ValueError(f"{cells[0]!r} looks like a spreadsheet's summary row; delete or rename it")
     if not layout.whole_vectors:
         return name, read_numbers([cells[i] for i in layout.columns], layout.decimal_mark)
     cell = cells[layout.columns[0]]

@@ -8,7 +8,7 @@ from ...serde import documents
 from ...serde.errors import Refusal
 from ...serde.shapes import Layout, read_document
 from .guess import guess_layout
-from .model import FileError, Reading, Row
+from .model import UNDECODED, FileError, Reading, Row, not_utf8
 
 
 def read_json_lines(lines: Iterable[str], reading: Reading) -> Iterator[Row]:
@@ -28,6 +28,8 @@ def read_json_lines(lines: Iterable[str], reading: Reading) -> Iterator[Row]:
                 layout = replace(found, dim=options.dim or found.dim)
             ids, vectors, *_ = read_document(document, layout)
         except Refusal as refusal:
+            if refusal.code == "bad_id" and UNDECODED.search(text):
+                raise not_utf8(place) from None
             reading.skip(place, refusal.message)
             continue
         if vectors is None:

@@ -1,5 +1,6 @@
 """What every reader of files takes and gives."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +13,16 @@ from ...sketch_core.ids import id_text
 
 CHUNK_BYTES = 2**21
 CHUNK_ROWS = 8192
+#: How text holds the bytes that did not decode.
+UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 class FileError(click.ClickException):
     """The file cannot be read as vectors. The message names the place and the cause."""
+
+
+def not_utf8(line: int) -> FileError:
+    return FileError(f"line {line}: the id is not UTF-8; name the file's encoding, as in --encoding cp1252")
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from .numbers import find_decimal_mark, looks_numeric
 
 #: A row's line, and its cells.
 Cells = tuple[int, list[str]]
-_LIST = re.compile(r"[\[(]\s*[-+.\d].*[\])]|\{.*\}/\d+", re.DOTALL)
+_LIST = re.compile(r"\[\s*[-+.\d].*\]|\(\s*[-+.\d].*,.*\)|\{.*\}/\d+", re.DOTALL)
 _BARE_LIST = re.compile(r"[-+.\de]+([\s,;]+[-+.\de]+)+", re.IGNORECASE)
 
 

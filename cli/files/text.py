@@ -10,7 +10,7 @@ from typing import Any
 from ...serde.limits import MAX_MESSAGE_BYTES
 from .delimited import read_delimited
 from .json_lines import read_json_lines
-from .model import Chunk, FileError, Reading, Row, chunked
+from .model import Chunk, FileError, Reading, chunked
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,7 +19,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_UNDECODED = re.compile("[\udc80-\udcff]")
 _LOOK_AHEAD_LINES = 20
 
 
@@ -32,7 +31,7 @@ def read_text(start: bytes, stream: Any, reading: Reading) -> Iterator[Chunk]:
             break
     is_json = any(re.match(r'\s*(\{\s*("|$)|\[\s*([-\d\[{]|$))', line) for line in head)
     reader = read_json_lines if is_json else read_delimited
-    return chunked(_with_readable_ids(reader(chain(head, lines), reading)), reading)
+    return chunked(reader(chain(head, lines), reading), reading)
 
 
 def _encoding(start: bytes, given: str | None) -> str:
@@ -65,14 +64,3 @@ def _lines(stream: Any, encoding: str) -> Iterator[str]:
             yield line.lstrip("\ufeff").rstrip("\x1a")
     except UnicodeError:
         raise FileError(f"after line {number} it is not valid {encoding}; name its encoding with --encoding") from None
-
-
-def _with_readable_ids(rows: Iterator[Row]) -> Iterator[Row]:
-    for row in rows:
-        place, name, _ = row
-        if isinstance(name, str) and _UNDECODED.search(name):
-            shown = name.encode(errors="surrogateescape").decode(errors="backslashreplace")
-            raise FileError(
-                f"line {place}: the id {shown[:60]} is not UTF-8; name the encoding, as in --encoding cp1252"
-            )
-        yield row

@@ -1,0 +1,31 @@
+"""Loading or compiling kernels ahead of their first use."""
+
+import numpy as np
+
+from ..serde.envelope import seal
+from ..sketch_core.base import Changes
+from ..sketch_core.ids import Ids
+from ..sketch_core.jit import frozen
+from .features import FEATURES, OPS, Ask
+from .shard import Progress, Shard
+from .stream_config import StreamConfig
+
+
+def warm_up(stream: StreamConfig) -> None:
+    """Load or compile every kernel now, so that no record or query waits for one."""
+    shard = Shard(stream, Progress(None, 0, 0))
+    vectors = frozen(np.ones((1, stream.dim), np.float32))
+    for section, sketch in shard.sketches.items():
+        sketch.apply(Changes(Ids.pack(["a"]), np.zeros(1, np.int64), vectors, np.ones(1, np.int64)))
+        FEATURES[section].warm_up(sketch)
+    for op in OPS.values():
+        if op.section is None or op.section in shard.sketches:
+            shard.answer(Ask(op.name, vectors, op.read_options({}, 1), 0))
+    Shard.restore(stream, seal(shard.contents()))
+
+
+def warm_up_everything() -> None:
+    """Kernels do not depend on a stream's dimension or size, so a few small streams reach them all."""
+    paper = {"neighbors": {"n": 2, "eta": 0, "radius": 0.1, "c": 2}}
+    for variant in ({"window": "1s"}, {"metric": "l2"}, paper):
+        warm_up(StreamConfig.read("any", {"topics": ["any"], "dim": 2} | variant))
