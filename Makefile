@@ -31,8 +31,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 chaos: $(VENV)/.has-test
 	"$(BIN)/python" -m benchmarks.chaos $(ARGS)
 
-bench: $(VENV)/.has-test
-	"$(BIN)/python" -m benchmarks.ingest $(ARGS)
+# ARGS=--full takes about half an hour, and rewrites the figures of docs/benchmarks.md.
+bench: $(VENV)/.has-bench
+	"$(BIN)/python" -m benchmarks $(ARGS)
 
 $(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "vecsketch needs Python 3.11 or later: make PYTHON=python3.11")'

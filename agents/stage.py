@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack, suppress
 
+from ..sketch_core.parallel import available_cores
 from .config import Config
 from .context import Context, Lane
 from .coordinator import Coordinator
@@ -40,7 +41,7 @@ class Stage:
         self._on_crash = on_crash
         self._exits = AsyncExitStack()
         catalog = Catalog(connections.cluster, connections.topics)
-        lanes = Lane("queries", 2), Lane("store", 2)
+        lanes = Lane("queries", max(2, available_cores())), Lane("store", 2)
         context = Context(
             config, connections.cluster, catalog, connections.store, Publisher(config.kafka), Metrics(), *lanes
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..serde import json_numbers
 from ..serde.envelope import seal
 from ..sketch_core.base import Changes
 from ..sketch_core.ids import Ids
@@ -13,6 +14,7 @@ from .stream_config import StreamConfig
 
 def warm_up(stream: StreamConfig) -> None:
     """Load or compile every kernel now, so that no record or query waits for one."""
+    json_numbers.warm_up()
     shard = Shard(stream, Progress(None, 0, 0))
     vectors = frozen(np.ones((1, stream.dim), np.float32))
     for section, sketch in shard.sketches.items():
@@ -27,5 +29,5 @@ def warm_up(stream: StreamConfig) -> None:
 def warm_up_everything() -> None:
     """Kernels do not depend on a stream's dimension or size, so a few small streams reach them all."""
     paper = {"neighbors": {"n": 2, "eta": 0, "radius": 0.1, "c": 2}}
-    for variant in ({"window": "1s"}, {"metric": "l2"}, paper):
+    for variant in ({"window": "1s"}, {"window": 9, "metric": "l2"}, {}, paper):
         warm_up(StreamConfig.read("any", {"topics": ["any"], "dim": 2} | variant))

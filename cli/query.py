@@ -27,6 +27,7 @@ _MOST_VECTORS = 100_000
 @file_options
 @click.option("-k", "--k", "k", type=int, help="How many neighbours.  [default: 10]")
 @click.option("--radius", type=float, help="No neighbour farther than this.")
+@click.option("--recall", type=float, help="The share of the nearest stored points to find; 1 scans them all.")
 @click.option("--estimator", help="For density: mean, or median_of_means.")
 @click.option("--at", type=int, help="The end of a window by time, in milliseconds.  [default: now]")
 @click.option("--consistency", type=click.Choice(CONSISTENCIES), help="Ask the workers, or their checkpoints.")

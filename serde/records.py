@@ -13,6 +13,7 @@ from ..sketch_core.ids import Ids, id_texts
 from ..sketch_core.jit import Array
 from ..sketch_core.vectors import FAULTS, NOT_FINITE, find_faults
 from .errors import Refusal
+from .json_numbers import QuickJson
 from .keys import read_id, read_key
 from .shapes import Layout, read_content
 
@@ -55,6 +56,7 @@ class RecordDecoder:
         self._metric = metric
         self._position = f"{topic}:{partition}"
         self._decode_plain = _plain_decoder(layout)
+        self._quick_json = QuickJson(layout)
 
     def decode(self, records: Sequence[Record], latest_timestamp: int | None = None) -> Decoded:
         """Timestamps are read, and checked against `latest_timestamp`, only if that is given."""
@@ -91,9 +93,11 @@ class RecordDecoder:
 
     def _gather(self, records: Sequence[Record], refusals: dict[int, Refusal]) -> _Gathered:
         names, indices, inserts, rows = [], [], [], []
+        quick = self._quick_json if self._quick_json.applies else None
         for index, record in enumerate(records):
             try:
-                ids, vectors, packed = read_content(record.value(), self._layout)
+                value = record.value()
+                ids, vectors, packed = (quick and quick.read(value)) or read_content(value, self._layout)
                 names.append(self._implied_ids(record, vectors, packed) if ids is None else ids)
             except Refusal as refusal:
                 refusals[index] = refusal.with_traceback(None)

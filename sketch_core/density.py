@@ -12,6 +12,7 @@ from .base import Sketch
 from .errors import one_of, whole_number
 from .jit import Array
 from .lsh import LSH
+from .parallel import in_parts
 from .vectors import as_vectors
 from .window import WindowSpec
 
@@ -99,18 +100,26 @@ class DensitySketch(Sketch):
         return super().params | shape | {"bandwidth": lsh.bandwidth, "center": center}
 
     def query(
-        self, queries: ArrayLike, *, at: int | None = None, estimator: str = "mean", groups: int | None = None
+        self,
+        queries: ArrayLike,
+        *,
+        at: int | None = None,
+        estimator: str = "mean",
+        groups: int | None = None,
+        threads: int | None = None,
     ) -> Density:
         """Estimate each query's mean kernel value over the window.
 
         `at` is the end of a window by time, in milliseconds; by default, the newest timestamp.
         The estimator `"median_of_means"` takes the median over `groups` groups of rows.
         """
-        return self.collisions(queries, at=at).estimate(estimator, groups)
+        return self.collisions(queries, at=at, threads=threads).estimate(estimator, groups)
 
-    def collisions(self, queries: ArrayLike, *, at: int | None = None) -> Collisions:
+    def collisions(self, queries: ArrayLike, *, at: int | None = None, threads: int | None = None) -> Collisions:
         """The counts behind `query`, to be added to those of other partitions."""
-        codes = self.lsh.hash_checked(as_vectors(queries, self.dim, self.metric))
+        checked = as_vectors(queries, self.dim, self.metric)
+        codes = np.empty((len(checked), self.lsh.rows), np.uint32)
+        in_parts(len(checked), threads, lambda part: np.copyto(codes[part], self.lsh.hash_checked(checked[part])))
         return Collisions(*self._count(codes, at), 1 / self.lsh.cells if self.lsh.rehashed else 0.0)
 
     @abstractmethod

@@ -69,7 +69,7 @@ def _pack(newest_first: Array, count: int, data: Array, at: int) -> int:
 
 
 @step
-def _join(a: Array, i: int, b: Array, j: int, cutoff: int, tolerance: float, newest_first: Array) -> int:
+def _join(a: Array, i: int, b: Array, j: int, exact: bool, cutoff: int, tolerance: float, newest_first: Array) -> int:
     """Add the first `i` buckets of `a` to the first `j` of `b`, drop the expired, and join neighbours."""
     count = a_low = a_high = b_low = b_high = 0
     most = -1.0
@@ -81,6 +81,16 @@ def _join(a: Array, i: int, b: Array, j: int, cutoff: int, tolerance: float, new
             i -= 1
             a_low, a_high = a[np.uint64(i), _LOW], a[np.uint64(i), _HIGH]
             a_time = a[np.uint64(i - 1), _TIME] if i else cutoff
+        if exact and b_time == time:
+            # The newest bucket has room for this many arrivals, so those need no look of their own.
+            run = min(np.int64(most) - a_high - b_high, j - 1) - 1
+            if (
+                run > 0
+                and b[np.uint64(j - run - 1), _TIME] > max(a_time, cutoff)
+                and b[np.uint64(j - run - 2), _TIME] < b[np.uint64(j - run - 1), _TIME]
+            ):
+                j -= run
+                b_time = time = b[np.uint64(j - 1), _TIME]
         while b_time == time:
             j -= 1
             b_low, b_high = b[np.uint64(j), _LOW], b[np.uint64(j), _HIGH]
@@ -157,7 +167,7 @@ def rebuild(
                     at += 1
                 continue
             held = _unpack(data, int(start), int(end), own)
-            count = _join(own, held, grouped[first:], added, cutoff, tolerances[row], joined)
+            count = _join(own, held, grouped[first:], added, not len(other_starts), cutoff, tolerances[row], joined)
             if at + count * MAX_BUCKET_BYTES > len(new_data):
                 return -1
             at = _pack(joined, count, new_data, at)

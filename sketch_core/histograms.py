@@ -31,7 +31,7 @@ class Histograms:
         self._tolerances = 2 * (1 - seeding.uniforms(0, "tolerances", rows) / 4)
         self._data = _NO_DATA
         self._starts = np.zeros(rows * cells + 1, np.uint32)
-        self._codes = np.zeros((rows, buffer), np.uint16)
+        self._codes = np.zeros((rows, buffer), np.min_scalar_type(cells - 1))
         self._times = np.zeros(buffer, np.int64)
         self._tally = np.zeros((rows, cells), np.uint16)
         self._waiting = 0
@@ -40,7 +40,7 @@ class Histograms:
 
     @staticmethod
     def fixed_nbytes(rows: int, cells: int, buffer: int) -> int:
-        return 6 * rows * cells + 4 + (2 * rows + 8) * buffer + 8 * rows
+        return 6 * rows * cells + 4 + (np.min_scalar_type(cells - 1).itemsize * rows + 8) * buffer + 8 * rows
 
     @property
     def nbytes(self) -> int:
@@ -137,7 +137,7 @@ class Histograms:
         data = stored_array(state, "data", np.uint8, None).copy()
         starts = stored_array(state, "starts", np.uint32, len(self._starts)).copy()
         times = stored_array(state, "times", np.int64, None)
-        codes = stored_array(state, "codes", np.uint16, len(self._codes), len(times))
+        codes = stored_array(state, "codes", self._codes.dtype, len(self._codes), len(times))
         newest, widenings = stored_array(state, "scalars", np.int64, 2).tolist()
         if (
             len(times) >= len(self._times)

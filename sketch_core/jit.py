@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
+CACHE_LINE = 64
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -16,14 +18,17 @@ def kernel(function: _F) -> _F:
 
 
 def step(function: _F) -> _F:
-    """Compile a part of a kernel that allocates nothing, without reference counts on its arrays."""
-    options = {"cache": True, "error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
-    return cast(_F, numba.njit(no_cfunc_wrapper=True, **options)(function))
+    """Compile a part of a kernel, to be inlined. It may not allocate, and counts no references to arrays."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(_F, numba.njit(error_model="numpy", forceinline=True, _nrt=False, **wrappers)(function))
 
 
-def reduction(function: _F) -> _F:
-    """Compile a sum that may be reordered for vector instructions. For answers only, never for state."""
-    return cast(_F, numba.njit(cache=True, fastmath={"reassoc", "contract"}, _nrt=False)(function))
+def aligned(count: int, dtype: DTypeLike = np.float32) -> Array:
+    """Zeros that start on a cache line, so that no load of sixteen lanes straddles two."""
+    size = count * np.dtype(dtype).itemsize
+    room = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % CACHE_LINE
+    return room[start : start + size].view(dtype)
 
 
 def frozen(array: Array) -> Array:

@@ -9,11 +9,13 @@ folds the coordinates onto 64 and transforms those. The projections of a block a
 are independent.
 """
 
+from typing import Any
+
 import numpy as np
 
 from . import seeding
 from .jit import Array, step
-from .simd import LANES, add, hadamard16, load, multiply, store, subtract
+from .simd import LANES, floats, hadamard16, load, store
 
 BLOCK = 64
 _ROUNDS = 2
@@ -40,55 +42,80 @@ def draw_cauchy(seed: int, count: int) -> Array:
 
 
 @step
-def _spread(work: Array, rotations: Array) -> None:
+def rotate(work: Array, rotations: Array) -> None:
+    """Turn a zero-padded vector in place, keeping its length."""
     width = len(work)
     half = width // 2
     for first in range(0, len(rotations), width):
-        for i in range(0, half, LANES):
-            low, high = load(work, i), load(work, half + i)
-            cosine, sine = load(rotations, first + i), load(rotations, first + half + i)
-            store(work, i, hadamard16(subtract(multiply(cosine, low), multiply(sine, high))))
-            store(work, half + i, hadamard16(add(multiply(sine, low), multiply(cosine, high))))
-        stride = LANES
-        while stride < width:
-            for start in range(0, width, 2 * stride):
+        for i in range(0, half, BLOCK):
+            a, e = _turn(work, rotations, first, i, half)
+            b, f = _turn(work, rotations, first, i + LANES, half)
+            c, g = _turn(work, rotations, first, i + 2 * LANES, half)
+            d, h = _turn(work, rotations, first, i + 3 * LANES, half)
+            _store_block(work, i, a + e, b + f, c + g, d + h)
+            _store_block(work, half + i, a - e, b - f, c - g, d - h)
+        stride = BLOCK
+        while stride < half:
+            start = 0
+            while start < width:
                 for i in range(start, start + stride, LANES):
                     low, high = load(work, i), load(work, i + stride)
-                    store(work, i, add(low, high))
-                    store(work, i + stride, subtract(low, high))
+                    store(work, i, low + high)
+                    store(work, i + stride, low - high)
+                start += 2 * stride
             stride *= 2
 
 
 @step
-def _fold(work: Array, signs: Array, first: int, lane: int) -> object:
-    total = multiply(load(work, lane), load(signs, first + lane))
-    for i in range(lane + BLOCK, len(work), BLOCK):
-        total = add(total, multiply(load(work, i), load(signs, first + i)))
-    return hadamard16(total)
+def _turn(work: Array, rotations: Array, first: int, i: int, half: int) -> tuple[Any, Any]:
+    low, high = load(work, i), load(work, half + i)
+    cosine, sine = load(rotations, first + i), load(rotations, first + half + i)
+    return cosine * low - sine * high, sine * low + cosine * high
+
+
+@step
+def _store_block(out: Array, at: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    """Store the Hadamard transform of 64 numbers."""
+    a, b, c, d = a + b, a - b, c + d, c - d
+    store(out, at, hadamard16(a + c))
+    store(out, at + LANES, hadamard16(b + d))
+    store(out, at + 2 * LANES, hadamard16(a - c))
+    store(out, at + 3 * LANES, hadamard16(b - d))
 
 
 @step
 def project_gaussian(work: Array, rotations: Array, signs: Array, out: Array) -> None:
     """Fill `out` from the zero-padded vector in `work`, which is overwritten."""
-    _spread(work, rotations)
+    rotate(work, rotations)
     for block in range(len(out) // BLOCK):
         first = block * len(work)
-        a, b = _fold(work, signs, first, 0), _fold(work, signs, first, LANES)
-        c, d = _fold(work, signs, first, 2 * LANES), _fold(work, signs, first, 3 * LANES)
-        a, b, c, d = add(a, b), subtract(a, b), add(c, d), subtract(c, d)
-        store(out, block * BLOCK, add(a, c))
-        store(out, block * BLOCK + LANES, add(b, d))
-        store(out, block * BLOCK + 2 * LANES, subtract(a, c))
-        store(out, block * BLOCK + 3 * LANES, subtract(b, d))
+        a = b = c = d = floats(0.0)
+        for i in range(0, len(work), BLOCK):
+            a = a + load(work, i) * load(signs, first + i)
+            b = b + load(work, i + LANES) * load(signs, first + i + LANES)
+            c = c + load(work, i + 2 * LANES) * load(signs, first + i + 2 * LANES)
+            d = d + load(work, i + 3 * LANES) * load(signs, first + i + 3 * LANES)
+        _store_block(out, block * BLOCK, a, b, c, d)
 
 
 @step
 def project_dense(work: Array, dim: int, weights: Array, out: Array) -> None:
     """Fill `out` from `dim` rows of weights, one coordinate after another."""
-    for i in range(len(out)):
-        out[i] = 0
+    for i in range(0, len(out), LANES):
+        store(out, i, floats(0.0))
     for j in range(dim):
-        row = weights[j * len(out) : (j + 1) * len(out)]
-        value = work[j]
-        for i in range(len(out)):
-            out[i] += value * row[i]
+        value = floats(work[j])
+        for i in range(0, len(out), LANES):
+            store(out, i, load(out, i) + value * load(weights, j * len(out) + i))
+
+
+@step
+def pad_into(work: Array, vector: Array) -> None:
+    """Copy a vector to the start of `work`, whose length is a multiple of 16, and zero the rest."""
+    whole = len(vector) - len(vector) % LANES
+    for i in range(0, whole, LANES):
+        store(work, i, load(vector, i))
+    for i in range(whole, len(work), LANES):
+        store(work, i, floats(0.0))
+    for i in range(whole, len(vector)):
+        work[i] = vector[i]

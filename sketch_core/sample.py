@@ -1,20 +1,51 @@
 """A uniform sample of a stream's ids, with their vectors, in a fixed number of bytes."""
 
-from typing import Self
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from . import sample_kernels as kernels
 from . import seeding
 from .base import State, stored_array
-from .ids import MAX_ID_BYTES, Ids
+from .ids import Ids
 from .jit import Array, frozen
-from .sample_kernels import BY_RANK, BY_TIME, CEILING, ID_BYTES, NEWEST, RANKS, SIZE
+from .rows import OVERREAD, row_words, work_words
+from .sample_kernels import ADMITTED, BY_RANK, BY_TIME, CEILING, ID_BYTES, NEWEST, RANKS, SIZE
+from .search import Points
 from .window import MAX_TIME
 
+NEVER = 2**62
 _SLICES = 256
 # Deleted ids leave holes. This share of the pool stays free, so that closing them is rare.
-_SLACK = 64
+_SLACK = 256
+
+
+class Shape(NamedTuple):
+    dim: int
+    metric: str
+    #: The window's length, or 0.
+    window: int
+    quantised: bool
+    capacity: int
+    pool_bytes: int
+
+    @property
+    def row_bytes(self) -> int:
+        return 4 * row_words(self.dim, self.quantised)
+
+    @property
+    def bookkeeping_nbytes(self) -> int:
+        """What a sample takes besides its pool."""
+        return 52 + 4 * OVERREAD + (16 * (_SLICES + 2) + 51 * self.capacity if self.window else 35 * self.capacity)
+
+
+class Stops(NamedTuple):
+    """When `apply` pauses: at so many admissions or points, or with no room for an id of so many bytes."""
+
+    admitted: int = NEVER
+    size: int = NEVER
+    room: int = -NEVER
 
 
 class Sample:
@@ -25,13 +56,12 @@ class Sample:
     expiry goes to new ids of any rank, which stay hidden until the threshold has risen past them.
     """
 
-    def __init__(self, dim: int, capacity: int, pool_bytes: int, window: int, rate: float, seed: int) -> None:
-        self._window = window
-        self._slice_length = -(-window // _SLICES)
-        self._usable_bytes = pool_bytes - pool_bytes // _SLACK
+    def __init__(self, shape: Shape, seed: int, rate: float = 1.0) -> None:
+        self.shape = shape
+        self._slice_length = -(-shape.window // _SLICES)
         self._key = seeding.random_words(seed, "ranks", 1)[0]
-        heaps = 2 if window else 1
-        pool = np.zeros(pool_bytes, np.uint8)
+        heaps, capacity = 2 if shape.window else 1, shape.capacity
+        pool = np.zeros(shape.pool_bytes + 4 * OVERREAD, np.uint8)[: shape.pool_bytes]
         self._slots = kernels.Slots(
             keys=np.zeros((heaps, capacity), np.int64),
             heaps=np.zeros((heaps, capacity), np.int32),
@@ -40,27 +70,11 @@ class Sample:
             id_starts=np.zeros(capacity, np.int64),
             id_lengths=np.zeros(capacity, np.uint16),
             pool=pool,
-            vectors=pool[: pool_bytes - pool_bytes % (4 * dim)].view(np.float32).reshape(-1, dim),
+            rows=pool[: len(pool) - len(pool) % shape.row_bytes].view(np.float32).reshape(-1, shape.row_bytes // 4),
             dirty=np.zeros(capacity, np.uint8),
-            dropped=np.tile(np.array([-1, RANKS], np.int64), (_SLICES + 2 if window else 0, 1)),
-            scalars=np.array([0, pool_bytes, 0, 0, int(rate * RANKS)], np.int64),
+            dropped=np.tile(np.array([-1, RANKS], np.int64), (_SLICES + 2 if shape.window else 0, 1)),
+            scalars=np.array([0, len(pool), 0, 0, int(rate * RANKS), 0], np.int64),
         )
-
-    @staticmethod
-    def bookkeeping_nbytes(capacity: int, window: int) -> int:
-        """What a sample takes besides its pool."""
-        return 44 + (16 * (_SLICES + 2) + 51 * capacity if window else 35 * capacity)
-
-    @classmethod
-    def within(cls, memory: int, dim: int, window: int, seed: int) -> Self:
-        """The largest sample whose arrays, all counted, fit in `memory` bytes."""
-        fixed = cls.bookkeeping_nbytes(0, window)
-        per_slot = cls.bookkeeping_nbytes(1, window) - fixed
-        least = fixed + 2 * (per_slot + 4 * dim + MAX_ID_BYTES)
-        if memory < least:
-            raise ValueError(f"memory must be at least {least:,} bytes for {dim} dimensions, got {memory:,}")
-        capacity = (memory - fixed) // (per_slot + 4 * dim + 4)
-        return cls(dim, capacity, memory - cls.bookkeeping_nbytes(capacity, window), window, 1.0, seed)
 
     @property
     def size(self) -> int:
@@ -71,72 +85,85 @@ class Sample:
         return int(self._slots.scalars[NEWEST])
 
     @property
-    def vectors(self) -> Array:
-        return self._slots.vectors[: self.size]
+    def admitted(self) -> int:
+        """How many points have been stored, whether or not they stayed."""
+        return int(self._slots.scalars[ADMITTED])
 
     @property
-    def ranks(self) -> Array:
-        return -self._slots.keys[BY_RANK, : self.size]
+    def has_dropped(self) -> bool:
+        return self.points(self.newest - self.shape.window).threshold < RANKS
 
     @property
     def nbytes(self) -> int:
         """The bytes in use. The rest is reserved, and the system backs it only once it is written."""
-        s = self._slots
-        unused_table = s.table.nbytes - 8 * self.size
-        books = self.bookkeeping_nbytes(self.size, self._window) + unused_table - 4
-        return books + self.vectors.nbytes + int(s.scalars[ID_BYTES])
+        books = self.shape._replace(capacity=self.size).bookkeeping_nbytes + 8 * (self.shape.capacity - self.size)
+        return books + self.size * self.shape.row_bytes + int(self._slots.scalars[ID_BYTES])
 
-    def apply(self, ids: Ids, rows: Array, vectors: Array, times: Array, normalise: bool) -> None:
-        self._apply(ids, rows, vectors, times, normalise, newer_wins=False)
-
-    def _apply(self, ids: Ids, rows: Array, vectors: Array, times: Array, unit: bool, newer_wins: bool) -> None:
+    def ranks(self, ids: Ids) -> Array:
         ranks = np.empty(len(ids), np.int64)
         kernels.rank_ids(ids.text, ids.starts, self._key, ranks)
-        kernels.apply_changes(
-            self._slots,
-            self._usable_bytes,
-            self._window,
-            self._slice_length,
-            ids.text,
-            ids.starts,
-            ranks,
-            rows,
-            frozen(vectors),
-            frozen(times),
-            unit,
-            newer_wins,
+        return ranks
+
+    def apply(self, ids: Ids, ranks: Array, rows: Array, vectors: Array, times: Array, first: int, stops: Stops) -> int:
+        """Apply changes from `first` on. Returns the next one if it paused, and otherwise -1."""
+        rules = self._rules(self.shape.metric == "cosine", self.shape.quantised, False, stops)
+        return self._run(rules, ids, ranks, rows, vectors, times, first)
+
+    def _rules(self, normalise: bool, quantise: bool, newer_wins: bool, stops: Stops) -> kernels.Rules:
+        usable = self.shape.pool_bytes - self.shape.pool_bytes // _SLACK
+        return kernels.Rules(usable, self.shape.window, self._slice_length, normalise, quantise, newer_wins, *stops)
+
+    def _run(
+        self, rules: kernels.Rules, ids: Ids, ranks: Array, rows: Array, vectors: Array, times: Array, first: int
+    ) -> int:
+        work = np.empty(work_words(vectors.shape[1]), np.float32)
+        changes = (ids.text, ids.starts), ranks, rows, frozen(vectors), frozen(times)
+        return kernels.apply_changes(self._slots, rules, *changes, first, work)
+
+    def points(self, cutoff: int | None = None) -> Points:
+        """The uniform sample of the times after `cutoff`, or without one all that is stored."""
+        s, shape = self._slots, self.shape
+        threshold = int(s.scalars[CEILING])
+        if cutoff is not None and shape.window:
+            recent = s.dropped[:, 0] >= (cutoff + 1) // self._slice_length
+            threshold = int(s.dropped[recent, 1].min(initial=threshold))
+        cutoff = -1 if cutoff is None else cutoff
+        return Points(s.rows[: self.size], s.keys, shape.dim, shape.quantised, shape.metric == "l1", threshold, cutoff)
+
+    def count_visible(self, points: Points) -> int:
+        return self.size - (
+            kernels.count_hidden(self._slots, points.threshold, points.cutoff) if self.shape.window else 0
         )
 
-    def visible(self, cutoff: int) -> tuple[Array, float]:
-        """Which slots form the uniform sample of the times after `cutoff`, and its rate."""
-        s, size = self._slots, self.size
-        threshold = int(s.scalars[CEILING])
-        if not self._window:
-            return np.ones(size, np.bool_), threshold / RANKS
-        recent = s.dropped[:, 0] >= (cutoff + 1) // self._slice_length
-        threshold = int(s.dropped[recent, 1].min(initial=threshold))
-        return (s.keys[BY_RANK, :size] > -threshold) & (s.keys[BY_TIME, :size] > cutoff), threshold / RANKS
+    def find(self, ids: Ids) -> Iterator[int]:
+        """Each id's slot, or -1."""
+        return (kernels.find(self._slots, rank) for rank in self.ranks(ids).tolist())
 
     def id_of(self, slots: Array) -> list[str]:
-        pool = self._slots.pool.data
-        spans = zip(self._slots.id_starts[slots].tolist(), self._slots.id_lengths[slots].tolist(), strict=True)
-        return [str(pool[start : start + length], "utf-8") for start, length in spans]
+        lengths = self._slots.id_lengths[slots]
+        text = np.zeros(int(lengths.sum(dtype=np.int64)) + len(slots), np.uint8)
+        kernels.gather_ids(self._slots, slots, 1, text)
+        # Splitting is many times faster than slicing, and right unless an id itself holds a zero.
+        if len(ids := str(text.data, "utf-8").split("\0")) == len(slots) + 1:
+            return ids[:-1]
+        ends = np.cumsum(lengths + 1, dtype=np.int64) - 1
+        return [str(text.data[end - length : end], "utf-8") for end, length in zip(ends, lengths.tolist(), strict=True)]
 
     def take_dirty(self) -> Array:
         """The slots that were filled, changed or emptied since the last call."""
-        slots = np.flatnonzero(self._slots.dirty)
+        slots = np.flatnonzero(self._slots.dirty.view(np.bool_))
         self._slots.dirty[slots] = 0
         return slots
 
     def state(self) -> dict[str, Array]:
         """The points in order of rank, since their slots depend on history."""
         s = self._slots
-        order = np.argsort(self.ranks)
+        order = np.argsort(s.keys[BY_RANK, : self.size])
         text = np.empty(int(s.scalars[ID_BYTES]), np.uint8)
-        kernels.gather_ids(s.pool, s.id_starts, s.id_lengths, order, text)
-        return {
-            "vectors": s.vectors[order],
-            "times": s.keys[BY_TIME, order] if self._window else np.empty(0, np.int64),
+        kernels.gather_ids(s, order, 0, text)
+        rows = np.take(s.rows, order, axis=0)
+        return ({"codes": rows.view(np.uint8)} if self.shape.quantised else {"vectors": rows}) | {
+            "times": s.keys[BY_TIME, order] if self.shape.window else np.empty(0, np.int64),
             "id_lengths": s.id_lengths[order],
             "id_text": text,
             "dropped": s.dropped.copy(),
@@ -145,9 +172,12 @@ class Sample:
 
     def absorb(self, state: State) -> None:
         """Add the points and drops of another sample's `state()`. For an id in both, the newer point wins."""
-        s = self._slots
-        vectors = stored_array(state, "vectors", np.float32, None, s.vectors.shape[1])
-        times = stored_array(state, "times", np.int64, len(vectors) if self._window else 0)
+        s, shape = self._slots, self.shape
+        if coded := shape.quantised and "codes" in state:
+            vectors = stored_array(state, "codes", np.uint8, None, shape.row_bytes).view(np.float32)
+        else:
+            vectors = stored_array(state, "vectors", np.float32, None, shape.dim)
+        times = stored_array(state, "times", np.int64, len(vectors) if shape.window else 0)
         lengths = stored_array(state, "id_lengths", np.uint16, len(vectors))
         text = stored_array(state, "id_text", np.uint8, int(lengths.sum(dtype=np.int64)))
         dropped = stored_array(state, "dropped", np.int64, *s.dropped.shape)
@@ -158,6 +188,9 @@ class Sample:
         s.scalars[CEILING] = min(s.scalars[CEILING], ceiling)
         lower = (dropped[:, 0] == s.dropped[:, 0]) & (dropped[:, 1] < s.dropped[:, 1])
         np.copyto(s.dropped, dropped, where=(lower | (dropped[:, 0] > s.dropped[:, 0]))[:, None])
-        times = times if self._window else np.zeros(len(vectors), np.int64)
-        ids = Ids.from_lengths(text.tobytes(), lengths)
-        self._apply(ids, np.arange(len(vectors)), vectors, times, unit=False, newer_wins=True)
+        times = times if shape.window else np.zeros(len(vectors), np.int64)
+        ids, rules = (
+            Ids.from_lengths(text.tobytes(), lengths),
+            self._rules(False, shape.quantised and not coded, True, Stops()),
+        )
+        self._run(rules, ids, self.ranks(ids), np.arange(len(vectors)), vectors, times, 0)

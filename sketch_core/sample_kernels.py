@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import Array, kernel, step
-from .vectors import write_unit
+from .rows import encode
 
 RANKS = 2**62
 BY_RANK, BY_TIME = 0, 1
+_NO_SLOT = np.int64(-1)
 #: Positions in `Slots.scalars`.
-SIZE, ID_FLOOR, ID_BYTES, NEWEST, CEILING = range(5)
+SIZE, ID_FLOOR, ID_BYTES, NEWEST, CEILING, ADMITTED = range(6)
 
 
 class Slots(NamedTuple):
@@ -29,8 +30,8 @@ class Slots(NamedTuple):
     id_starts: Array
     id_lengths: Array
     pool: Array
-    #: The pool again, as rows of float32.
-    vectors: Array
+    #: The pool again, as rows.
+    rows: Array
     #: Set where a slot's content has changed, for an index to catch up with.
     dirty: Array
     #: For each slice of the window: its number, and the lowest rank dropped in it.
@@ -119,7 +120,7 @@ def _remove(s: Slots, slot: int) -> None:
         s.keys[h, slot], s.places[h, slot] = s.keys[h, last], s.places[h, last]
         s.heaps[h, s.places[h, slot]] = slot
     s.id_starts[slot], s.id_lengths[slot] = s.id_starts[last], s.id_lengths[last]
-    source, target = s.vectors[last], s.vectors[slot]
+    source, target = s.rows[last], s.rows[slot]
     for j in range(len(source)):
         target[j] = source[j]
 
@@ -136,21 +137,14 @@ def _note_drop(dropped: Array, scalars: Array, slice_length: int, rank: int, tim
     entry[0] = number
 
 
-@step
-def _evict_highest(s: Slots, slice_length: int) -> None:
-    slot = int(np.int64(s.heaps[BY_RANK, 0]))
-    time = s.keys[BY_TIME, slot] if slice_length else 0
-    _note_drop(s.dropped, s.scalars, slice_length, -s.keys[BY_RANK, slot], time)
-    _remove(s, slot)
-
-
 @kernel
-def gather_ids(pool: Array, id_starts: Array, id_lengths: Array, slots: Array, text: Array) -> None:
+def gather_ids(s: Slots, slots: Array, spacing: int, text: Array) -> None:
+    """Lay the slots' ids end to end, with `spacing` bytes left as they are after each."""
     at = 0
     for slot in slots:
-        for j in range(id_lengths[slot]):
-            text[at] = pool[id_starts[slot] + j]
-            at += 1
+        for j in range(s.id_lengths[slot]):
+            text[np.uint64(at + j)] = s.pool[np.uint64(s.id_starts[slot] + j)]
+        at += s.id_lengths[slot] + spacing
 
 
 @kernel
@@ -172,6 +166,7 @@ def _compact_ids(s: Slots) -> None:
 def _append(s: Slots, rank: int, time: int, id_text: Array) -> int:
     slot = s.scalars[SIZE]
     s.scalars[SIZE] += 1
+    s.scalars[ADMITTED] += 1
     s.scalars[ID_BYTES] += len(id_text)
     s.scalars[ID_FLOOR] -= len(id_text)
     s.id_starts[slot], s.id_lengths[slot] = s.scalars[ID_FLOOR], len(id_text)
@@ -185,63 +180,111 @@ def _append(s: Slots, rank: int, time: int, id_text: Array) -> int:
     return int(slot)
 
 
+class Rules(NamedTuple):
+    usable_bytes: int
+    #: Both are 0 for the whole stream.
+    window: int
+    slice_length: int
+    #: How a vector becomes a row. With neither, it is copied as it is.
+    normalise: bool
+    quantise: bool
+    newer_wins: bool
+    #: Stop after the insert that brings the admissions, or the size, to these; or that leaves less room.
+    stop_admitted: int
+    stop_size: int
+    stop_room: int
+
+
+@step
+def _room(s: Slots, rules: Rules) -> int:
+    """The bytes that the id of one more point could take."""
+    if s.scalars[SIZE] == s.keys.shape[1]:
+        return -1
+    return int(rules.usable_bytes - (s.scalars[SIZE] + 1) * 4 * s.rows.shape[1] - s.scalars[ID_BYTES])
+
+
 @kernel
 def apply_changes(
     s: Slots,
-    usable_bytes: int,
-    window: int,
-    slice_length: int,
-    text: Array,
-    starts: Array,
+    rules: Rules,
+    ids: tuple[Array, Array],
     ranks: Array,
     rows: Array,
     vectors: Array,
     times: Array,
-    normalise: bool,
-    newer_wins: bool,
-) -> None:
-    """Apply inserts, and deletes where the row is negative. `window` is 0 for the whole stream."""
-    keys, heaps, table, scalars, dropped = s.keys, s.heaps, s.table, s.scalars, s.dropped
-    capacity, row_bytes = keys.shape[1], 4 * s.vectors.shape[1]
+    first: int,
+    work: Array,
+) -> int:
+    """Apply inserts, and deletes where the row is negative, from `first` on. Returns the next after a stop, or -1."""
+    keys, heaps, table, scalars, (text, starts) = s.keys, s.heaps, s.table, s.scalars, ids
+    window = rules.window
     # One extra turn expires and evicts after a merge has moved the clock or the ceiling.
-    for i in range(-1, len(ranks)):
-        row = rows[i] if i >= 0 else -1
+    for i in range(first - 1, len(ranks)):
+        row = rows[i] if i >= first else -1
         time = times[row] if row >= 0 else 0
         scalars[NEWEST] = max(scalars[NEWEST], time)
         cutoff = scalars[NEWEST] - window if window else -1
-        while window and scalars[SIZE] and keys[BY_TIME, heaps[BY_TIME, 0]] <= cutoff:
-            _remove(s, int(np.int64(heaps[BY_TIME, 0])))
-        if i < 0:
-            while scalars[SIZE] and -keys[BY_RANK, heaps[BY_RANK, 0]] >= scalars[CEILING]:
-                _evict_highest(s, slice_length)
-            continue
-        rank = ranks[i]
-        if rank >= scalars[CEILING]:
-            continue
-        if scalars[SIZE] and rank <= -keys[BY_RANK, heaps[BY_RANK, 0]]:
-            held = int(np.int64(table[_probe(table, keys, rank)])) - 1
-            if held >= 0:
-                if newer_wins and window and keys[BY_TIME, held] > time:
-                    continue
-                _remove(s, held)
-        if row < 0 or time <= cutoff:
-            continue
-        length = starts[i + 1] - starts[i]
-        admitted = True
-        while admitted and (
-            scalars[SIZE] == capacity or (scalars[SIZE] + 1) * row_bytes + scalars[ID_BYTES] + length > usable_bytes
-        ):
-            admitted = scalars[SIZE] > 0 and rank < -keys[BY_RANK, heaps[BY_RANK, 0]]
-            if admitted:
-                _evict_highest(s, slice_length)
-        if not admitted:
-            _note_drop(dropped, scalars, slice_length, rank, time)
-            continue
-        if (scalars[SIZE] + 1) * row_bytes > scalars[ID_FLOOR] - length:
-            _compact_ids(s)
-        source, target = vectors[row], s.vectors[_append(s, rank, time, text[starts[i] : starts[i + 1]])]
-        if normalise:
-            write_unit(source, target)
-        else:
-            for j in range(len(source)):
-                target[j] = source[j]
+        rank = ranks[i] if i >= first else RANKS
+        victim = _NO_SLOT
+        # Each turn of this loop removes one point, or else settles the change.
+        while True:
+            if victim != _NO_SLOT:
+                _remove(s, victim)
+            highest = np.int64(heaps[BY_RANK, 0]) if scalars[SIZE] else _NO_SLOT
+            highest_rank = -keys[BY_RANK, highest] if scalars[SIZE] else -1
+            if window and scalars[SIZE] and keys[BY_TIME, heaps[BY_TIME, 0]] <= cutoff:
+                victim = np.int64(heaps[BY_TIME, 0])
+                continue
+            if highest_rank >= scalars[CEILING]:
+                victim = highest
+                continue
+            if rank >= scalars[CEILING]:
+                break
+            victim = np.int64(table[_probe(table, keys, rank)]) - 1 if rank <= highest_rank else _NO_SLOT
+            if victim != _NO_SLOT:
+                if rules.newer_wins and window and keys[BY_TIME, victim] > time:
+                    break
+                continue
+            if row < 0 or time <= cutoff:
+                break
+            length = starts[i + 1] - starts[i]
+            if _room(s, rules) < length:
+                if rank > highest_rank:
+                    _note_drop(s.dropped, scalars, rules.slice_length, rank, time)
+                    break
+                _note_drop(s.dropped, scalars, rules.slice_length, highest_rank, keys[-1, highest])
+                victim = highest
+                continue
+            if (scalars[SIZE] + 1) * 4 * s.rows.shape[1] > scalars[ID_FLOOR] - length:
+                _compact_ids(s)
+            slot = _append(s, rank, time, text[starts[i] : starts[i + 1]])
+            encode(vectors[row], rules.normalise, rules.quantise, work, s.rows[slot])
+            if (
+                scalars[ADMITTED] >= rules.stop_admitted
+                or scalars[SIZE] >= rules.stop_size
+                or _room(s, rules) < rules.stop_room
+            ):
+                return i + 1
+            break
+    return -1
+
+
+@kernel
+def count_hidden(s: Slots, threshold: int, cutoff: int) -> int:
+    """The points at or above the threshold, or expired. Each kind is at the top of its heap."""
+    hidden, size, pending = 0, s.scalars[SIZE], np.zeros(128, np.int64)
+    for h in (BY_RANK, BY_TIME):
+        depth, pending[0] = 1, 0
+        while depth:
+            depth -= 1
+            place = pending[depth]
+            if place < size and s.keys[h, s.heaps[h, place]] <= (cutoff if h == BY_TIME else -threshold):
+                hidden += h == BY_RANK or s.keys[BY_RANK, s.heaps[h, place]] > -threshold
+                pending[depth], pending[depth + 1] = 2 * place + 1, 2 * place + 2
+                depth += 2
+    return hidden
+
+
+@kernel
+def find(s: Slots, rank: int) -> int:
+    return int(np.int64(s.table[_probe(s.table, s.keys, rank)]) - 1)

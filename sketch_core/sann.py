@@ -2,27 +2,32 @@
 
 import math
 from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import search
 from .base import DELETE, Changes, Sketch, State, stored_array
-from .errors import MergeError, real_number, whole_number
+from .budget import fit_paper
+from .errors import MergeError, one_of, real_number, whole_number
 from .ids import Ids, id_texts
 from .jit import Array
 from .neighbors import Neighbors
-from .sample import Sample
+from .parallel import in_parts
+from .rows import decode_rows, encode_rows, take_rows
+from .sample import Sample, Shape
+from .sample_kernels import RANKS
+from .search import Points, empty_heaps, sort_heaps
+from .storage import FORMS, PaperStorage, Storage
 from .tables import Tables, paper_lsh
 from .units import format_bytes, parse_bytes
-from .vectors import as_vectors, unit_vectors
+from .vectors import as_vectors
 from .window import WindowSpec
 
 DEFAULT_MEMORY = "64MB"
 MAX_MEMORY = 32 * 10**9
-# The paper's form sizes its pool for ids of this length. Longer ones lower the sampling rate.
-_PAPER_ID_BYTES = 64
+DEFAULT_RECALL = 0.98
 
 IdsLike = Iterable[object] | str | int
 
@@ -31,7 +36,9 @@ class SANN(Sketch):
     """From "Sublinear Sketches for Approximate Nearest Neighbor and Kernel Density Estimation".
 
     Given `memory`, a hard limit, it keeps every id while they fit and a uniform sample after, and returns
-    the exact nearest of those. Given the paper's `n`, `eta`, `radius` and `c` instead, it keeps a share
+    the nearest of those: exactly while they are few, and then from an index, with the `recall` that a query
+    asks for. `storage` is `"float32"`, `"int8"`, or `"auto"`: the first while the sample is small, and then
+    the second if the data allows. Given the paper's `n`, `eta`, `radius` and `c` instead, it keeps a share
     n^-eta in hash tables, examines about 3L candidates, and returns none farther than `c * radius`.
     With a `window`, expired points are never returned and the sample is uniform over the window.
 
@@ -51,6 +58,8 @@ class SANN(Sketch):
         metric: str = "cosine",
         *,
         memory: int | str | None = None,
+        storage: str = "auto",
+        recall: float = DEFAULT_RECALL,
         window: WindowSpec = None,
         n: int | None = None,
         eta: float | None = None,
@@ -60,13 +69,17 @@ class SANN(Sketch):
     ) -> None:
         super().__init__(dim, metric, window, seed)
         self._numbered = False
-        self._tables: Tables | None = None
+        #: For queries that give none. It is no part of the state.
+        self.recall = check_recall(recall)
         self._farthest = math.inf
-        length = self.window.length if self.window else 0
+        self._storage: Storage | PaperStorage
+        empty = Shape(self.dim, self.metric, self.window.length if self.window else 0, False, 0, 0)
+        if one_of("storage", storage, FORMS) == "int8" and (self.metric == "l1" or n is not None):
+            raise ValueError("storage cannot be int8 under the l1 metric, or in the paper's form")
         if n is None and eta is None and radius is None and c is None:
             self._max_nbytes = _checked_memory(parse_bytes(DEFAULT_MEMORY if memory is None else memory))
-            self._form: dict[str, Any] = {"memory": self._max_nbytes}
-            self._sample = Sample.within(self._max_nbytes, self.dim, length, self.seed)
+            self._form: dict[str, Any] = {"memory": self._max_nbytes, "storage": storage}
+            self._storage = Storage(empty, self._max_nbytes, storage, self.seed)
         elif n is None or eta is None or radius is None or c is None or memory is not None:
             raise ValueError("give either memory, or all of n, eta, radius and c")
         else:
@@ -76,19 +89,15 @@ class SANN(Sketch):
                 "radius": real_number("radius", radius, 1e-20, 1e20),
                 "c": real_number("c", c, 1.001, 1000),
             }
-            self._sample = self._paper_sample(length, **self._form)
+            self._storage = self._paper_storage(empty, **self._form)
 
-    def _paper_sample(self, window: int, n: int, eta: float, radius: float, c: float) -> Sample:
+    def _paper_storage(self, empty: Shape, n: int, eta: float, radius: float, c: float) -> PaperStorage:
         lsh = paper_lsh(self.dim, self.metric, n, radius, c, self.seed)
         # Rounded, because the last bit of a power differs between platforms.
         rate = float(f"{n**-eta:.9g}")
-        capacity = min(n, math.ceil(n * rate + 6 * math.sqrt(n * rate)) + 16)
-        pool_bytes = (capacity + capacity // 32 + 8) * (4 * self.dim + _PAPER_ID_BYTES)
-        books = Sample.bookkeeping_nbytes(capacity, window)
-        self._max_nbytes = _checked_memory(pool_bytes + books + Tables.full_nbytes(lsh, capacity))
-        self._tables = Tables(lsh, capacity)
-        self._farthest = c * radius
-        return Sample(self.dim, capacity, pool_bytes, window, rate, self.seed)
+        shape, memory = fit_paper(empty, lsh, n, rate)
+        self._max_nbytes, self._farthest = _checked_memory(memory), c * radius
+        return PaperStorage(Sample(shape, self.seed, rate), Tables(lsh, shape.capacity))
 
     @property
     def params(self) -> dict[str, Any]:
@@ -96,20 +105,30 @@ class SANN(Sketch):
 
     @property
     def nbytes(self) -> int:
-        return self._sample.nbytes + (self._tables.nbytes if self._tables else 0)
+        return self._storage.nbytes
 
     @property
     def max_nbytes(self) -> int:
         return self._max_nbytes
 
+    @property
+    def storage(self) -> str:
+        """How vectors are held now: `"float32"` or `"int8"`."""
+        return "int8" if self._storage.form == "int8" else "float32"
+
+    @property
+    def may_index(self) -> bool:
+        """Whether the budget allows a sample large enough to be worth an index."""
+        return self._storage.may_index
+
     def stored(self, *, at: int | None = None) -> int:
         """How many ids a query can find."""
-        return int(self._visible(at)[0].sum())
+        return self._storage.sample.count_visible(self._points(at))
 
     @property
     def sample_rate(self) -> float:
         """The share of live ids that a query can find."""
-        return self._visible(None)[1]
+        return self._points(None).threshold / RANKS
 
     def update(self, vectors: ArrayLike, ids: IdsLike | None = None, *, timestamps: ArrayLike | None = None) -> None:
         """Insert vectors, or replace those whose id is known. Without `ids` they are numbered from 0.
@@ -133,73 +152,80 @@ class SANN(Sketch):
         self._change(changes.ids, changes.rows, changes.vectors, changes.timestamps)
 
     def _change(self, ids: Ids, rows: Array, vectors: Array, timestamps: ArrayLike | None) -> None:
-        times = self._clock(len(vectors), timestamps, self._sample.newest)
-        self._sample.apply(ids, rows, vectors, times, normalise=self.metric == "cosine")
+        self._storage.apply(ids, rows, vectors, self._clock(len(vectors), timestamps, self._storage.sample.newest))
         self.seen += len(vectors)
-        self._index()
 
-    def _index(self) -> None:
-        if self._tables:
-            self._tables.catch_up(self._sample.vectors, self._sample.take_dirty())
+    def _points(self, at: int | None) -> Points:
+        sample = self._storage.sample
+        return sample.points(self.window.cutoff(sample.newest, at) if self.window else None)
 
-    def _visible(self, at: int | None) -> tuple[Array, float]:
-        return self._sample.visible(self.window.cutoff(self._sample.newest, at) if self.window else -1)
+    def vector_of(self, name: str | int, *, at: int | None = None) -> Array | None:
+        """An id's vector as it is stored, so of length 1 under cosine; or None if it is not there or has expired."""
+        points, (slot,) = self._points(at), self._storage.sample.find(Ids.pack(id_texts([name])))
+        if slot < 0 or (self.window and points.keys[-1, slot] <= points.cutoff):
+            return None
+        vector: Array = decode_rows(take_rows(points.rows, np.array([slot])), self.dim, points.quantised)[0]
+        return vector
 
     def query(
-        self, queries: ArrayLike, k: int = 10, *, radius: float | None = None, at: int | None = None
+        self,
+        queries: ArrayLike,
+        k: int = 10,
+        *,
+        radius: float | None = None,
+        at: int | None = None,
+        recall: float | None = None,
+        threads: int | None = None,
     ) -> Neighbors:
         """Up to `k` stored points for each query, nearest first, and none farther than `radius`.
 
-        `at` is the end of a window by time, in milliseconds; by default, the newest timestamp.
+        `at` is the end of a window by time, in milliseconds; by default, the newest timestamp. `recall` is the
+        share of the k nearest stored points to find, on average, for queries like the stream; 1 scans them all.
         """
         checked = as_vectors(queries, self.dim, self.metric)
-        k = whole_number("k", k, 1, 2**31)
+        k, recall = whole_number("k", k, 1, 2**31), self.recall if recall is None else check_recall(recall)
         farthest = min(self._farthest, math.inf if radius is None else real_number("radius", radius, 0, math.inf))
-        visible, rate = self._visible(at)
-        searched = int(visible.sum())
+        points, sample = self._points(at), self._storage.sample
+        searched, rate = sample.count_visible(points), points.threshold / RANKS
         if not searched:
             return Neighbors([[] for _ in checked], [np.empty(0) for _ in checked], rate, 0)
-        distances, slots = self._nearest(checked, min(k, searched), visible)
-        kept = (np.isfinite(distances) & (distances <= farthest)).sum(axis=1).tolist()
-        return Neighbors(
-            [self._sample.id_of(row[:count]) for row, count in zip(slots, kept, strict=True)],
-            [row[:count] for row, count in zip(distances, kept, strict=True)],
-            rate,
-            searched,
-        )
+        gaps, slots = empty_heaps(len(checked), min(k, searched))
 
-    def _nearest(self, queries: Array, k: int, visible: Array) -> tuple[Array, Array]:
-        """Sorted distances and their slots, padded with infinity."""
-        if self.metric == "cosine":
-            queries = unit_vectors(queries)
-        points, ranks = self._sample.vectors, self._sample.ranks
-        gaps, slots = np.full((len(queries), k), np.inf), np.zeros((len(queries), k), np.int64)
-        if self._tables:
-            self._tables.search(points, ranks, visible, queries, gaps, slots)
-        else:
-            search.scan(points, ranks, visible, queries, self.metric == "l1", gaps, slots)
-        order = np.lexsort((ranks[slots], gaps))
-        gaps, slots = np.take_along_axis(gaps, order, 1), np.take_along_axis(slots, order, 1)
+        def search(part: slice) -> None:
+            encoded = encode_rows(checked[part], self.metric == "cosine", points.quantised)
+            self._storage.search(points, searched, encoded, recall, gaps[part], slots[part])
+            sort_heaps(points.keys, gaps[part], slots[part])
+
+        in_parts(len(checked), threads, search)
+        distances = self._as_distances(gaps)
+        kept = np.isfinite(gaps) & (distances <= farthest)
+        names, counts = sample.id_of(slots[kept]), kept.sum(axis=1).tolist()
+        ids = [names[start:end] for start, end in pairwise(accumulate(counts, initial=0))]
+        return Neighbors(ids, [row[:count] for row, count in zip(distances, counts, strict=True)], rate, searched)
+
+    def _as_distances(self, gaps: Array) -> Array:
         if self.metric == "cosine":
             # Half the squared gap of unit vectors is 1 - cosine, without its cancellation near 0.
-            return np.where(np.isfinite(gaps), np.minimum(gaps / 2, 2), gaps), slots
-        return (np.sqrt(gaps) if self.metric == "l2" else gaps), slots
+            return np.asarray(np.minimum(gaps / 2, 2))
+        return np.sqrt(gaps) if self.metric == "l2" else gaps
 
     def _absorb(self, other: Self) -> None:
         if self._numbered and other._numbered:
             raise MergeError("both sketches numbered their own vectors, so their ids clash. Give ids to update")
         self._numbered |= other._numbered
-        self._sample.absorb(other._sample.state())
-        self._index()
+        self._storage.absorb(other._storage)  # type: ignore[arg-type]  # equal parameters, so equal kinds
 
     def state(self) -> dict[str, Array]:
-        return {"counts": np.array([self.seen, self._numbered], np.int64)} | self._sample.state()
+        return {"counts": np.array([self.seen, self._numbered], np.int64)} | self._storage.state()
 
     def restore(self, state: State) -> None:
         self.seen, numbered = stored_array(state, "counts", np.int64, 2).tolist()
         self._numbered = bool(numbered)
-        self._sample.absorb(state)
-        self._index()
+        self._storage.restore(state)
+
+
+def check_recall(recall: object) -> float:
+    return real_number("recall", recall, 0.5, 1)
 
 
 def _checked_memory(memory: int) -> int:

@@ -1,83 +1,102 @@
-"""Exact distances to stored points, and the k best of them."""
+"""The k best of some stored points, and the plain scan that offers them all."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Array, kernel, reduction, step
+from .jit import Array, kernel, step
+from .rows import gap, prepare_query, work_words
 
-# Points are scanned in tiles that stay in the cache while every query passes over them.
-_TILE_BYTES = 2**15
-
-
-@reduction
-def _sum_gaps(a: Array, b: Array, absolute: bool) -> float:
-    total = np.float32(0)
-    if absolute:
-        for j in range(len(a)):
-            total += abs(a[j] - b[j])
-    else:
-        for j in range(len(a)):
-            total += (a[j] - b[j]) * (a[j] - b[j])
-    return float(total)
+# Points are scanned in tiles that stay in the cache while a group of queries passes over them.
+_TILE_BYTES = 2**14
+_QUERY_GROUP = 128
 
 
-@step
-def gap(a: Array, b: Array, absolute: bool) -> float:
-    """The L1 distance, or the square of the L2 distance."""
-    total = np.float64(_sum_gaps(a, b, absolute))
-    if not 1e-30 < total < 1e38:
-        # Float32 has overflowed or lost its digits.
-        total = np.float64(0)
-        for j in range(len(a)):
-            difference = np.float64(a[j]) - np.float64(b[j])
-            total += abs(difference) if absolute else difference * difference
-    return float(total)
+class Points(NamedTuple):
+    """A sample as a query sees it."""
+
+    rows: Array
+    #: Minus each slot's rank, and with a window a second row: its time.
+    keys: Array
+    dim: int
+    quantised: bool
+    #: Whether the distance is L1.
+    absolute: bool
+    #: A point is visible if its rank is below the threshold and its time after the cutoff.
+    threshold: int
+    cutoff: int
 
 
 @step
-def offer(gaps: Array, slots: Array, ranks: Array, candidate_gap: float, slot: int) -> None:
-    """Keep a candidate if it beats the worst of a heap. Ties go by rank, which no slot order affects."""
-    if candidate_gap > gaps[0] or (candidate_gap == gaps[0] and ranks[slot] > ranks[slots[0]]):
-        return
-    place = 0
-    while 2 * place + 1 < len(gaps):
-        child = 2 * place + 1
-        if child + 1 < len(gaps) and (
-            gaps[child + 1] > gaps[child]
-            or (gaps[child + 1] == gaps[child] and ranks[slots[child + 1]] > ranks[slots[child]])
-        ):
-            child += 1
-        if gaps[child] < candidate_gap or (gaps[child] == candidate_gap and ranks[slots[child]] < ranks[slot]):
+def is_visible(points: Points, slot: int) -> bool:
+    keys, at = points.keys, np.uint64(slot)
+    return len(keys) == 1 or bool(keys[0, at] > -points.threshold and keys[1, at] > points.cutoff)
+
+
+@step
+def _worse(keys: Array, a_gap: float, a_slot: int, b_gap: float, b_slot: int) -> bool:
+    """Ties go by rank, which no order of slots affects."""
+    return bool(keys[0, np.uint64(a_slot)] < keys[0, np.uint64(b_slot)]) if a_gap == b_gap else a_gap > b_gap
+
+
+@step
+def _replace_worst(keys: Array, gaps: Array, slots: Array, size: int, new_gap: float, slot: int) -> None:
+    place, child = np.uint64(0), np.uint64(1)
+    while np.int64(child) < size:
+        other = np.uint64(min(np.int64(child) + 1, size - 1))
+        child += np.uint64(_worse(keys, gaps[other], slots[other], gaps[child], slots[child]))
+        if not _worse(keys, gaps[child], slots[child], new_gap, slot):
             break
         gaps[place], slots[place] = gaps[child], slots[child]
-        place = child
-    gaps[place], slots[place] = candidate_gap, slot
+        place, child = child, child + child + np.uint64(1)
+    gaps[place], slots[place] = new_gap, slot
+
+
+@step
+def offer(points: Points, slot: int, query: Array, gaps: Array, slots: Array) -> None:
+    """Keep a point if it beats the worst of a query's heap."""
+    measured = gap(points.rows[np.uint64(slot)], query, points.dim, points.quantised, points.absolute)
+    if measured <= gaps[0] and is_visible(points, slot) and _worse(points.keys, gaps[0], slots[0], measured, slot):
+        _replace_worst(points.keys, gaps, slots, len(gaps), measured, slot)
 
 
 @kernel
-def scan(
-    points: Array, ranks: Array, visible: Array, queries: Array, absolute: bool, gaps: Array, slots: Array
-) -> None:
-    """Offer every visible point to every query's heap."""
-    tile = max(1, _TILE_BYTES // (4 * points.shape[1]))
-    for first in range(0, len(points), tile):
+def sort_heaps(keys: Array, gaps: Array, slots: Array) -> None:
+    """Order each query's heap, nearest first."""
+    for q in range(len(gaps)):
+        own_gaps, own_slots = gaps[q], slots[q]
+        for last in range(gaps.shape[1] - 1, 0, -1):
+            moved_gap, moved_slot = own_gaps[last], own_slots[last]
+            own_gaps[last], own_slots[last] = own_gaps[0], own_slots[0]
+            _replace_worst(keys, own_gaps, own_slots, last, moved_gap, moved_slot)
+
+
+@kernel
+def _scan(points: Points, queries: Array, prepared: Array, gaps: Array, slots: Array) -> None:
+    for q in range(len(queries)):
+        prepare_query(queries[q], points.dim, points.quantised, prepared[q])
+    tile = max(1, _TILE_BYTES // (4 * points.rows.shape[1]))
+    for first in range(0, len(points.rows), tile):
         for q in range(len(queries)):
-            _scan_tile(points, ranks, visible, first, tile, queries[q], absolute, gaps[q], slots[q])
+            query, own_gaps, own_slots = prepared[q], gaps[q], slots[q]
+            for slot in range(first, min(first + tile, len(points.rows))):
+                offer(points, slot, query, own_gaps, own_slots)
 
 
-@step
-def _scan_tile(
-    points: Array,
-    ranks: Array,
-    visible: Array,
-    first: int,
-    tile: int,
-    query: Array,
-    absolute: bool,
-    gaps: Array,
-    slots: Array,
-) -> None:
-    for slot in range(first, min(first + tile, len(points))):
-        if visible[slot]:
-            candidate_gap = gap(points[slot], query, absolute)
-            if candidate_gap <= gaps[0]:
-                offer(gaps, slots, ranks, candidate_gap, slot)
+def scan(points: Points, queries: Array, gaps: Array, slots: Array) -> None:
+    """Offer every point to the heaps of queries, which are encoded as the points are."""
+    for start in range(0, len(queries), _QUERY_GROUP):
+        group = slice(start, start + _QUERY_GROUP)
+        prepared = np.zeros((len(queries[group]), work_words(points.rows.shape[1])), np.float32)
+        _scan(points, queries[group], prepared, gaps[group], slots[group])
+
+
+def empty_heaps(queries: int, k: int) -> tuple[Array, Array]:
+    return np.full((queries, k), np.inf), np.zeros((queries, k), np.int64)
+
+
+def scan_sorted(points: Points, queries: Array, k: int) -> tuple[Array, Array]:
+    gaps, slots = empty_heaps(len(queries), k)
+    scan(points, queries, gaps, slots)
+    sort_heaps(points.keys, gaps, slots)
+    return gaps, slots

@@ -7,7 +7,8 @@ import numpy as np
 from .collision import collision_probability
 from .jit import Array, frozen, kernel
 from .lsh import LSH, MAX_CELLS, MAX_POWER, MAX_ROWS
-from .search import gap, offer
+from .rows import prepare_query, work_words
+from .search import Points, is_visible, offer
 
 # Buckets four radii wide give nearly the smallest exponent rho for the usual c.
 _WIDTH_IN_RADII = 4.0
@@ -49,23 +50,21 @@ class Tables:
     def nbytes(self) -> int:
         return self.lsh.nbytes + self._heads.nbytes + 12 * self.lsh.rows * self._size
 
-    def catch_up(self, points: Array, dirty: Array) -> None:
+    def catch_up(self, points: Points, dirty: Array) -> None:
         """Follow the changes to the `dirty` slots of a sample that now holds `points`."""
         _unlink(self._keys, self._links, self._heads, dirty[dirty < self._size])
-        filled = dirty[dirty < len(points)]
+        filled = dirty[dirty < len(points.rows)]
         for start in range(0, len(filled), 256):
             slots = filled[start : start + 256]
-            self._keys[slots] = self.lsh.hash_checked(frozen(points[slots]))
+            self._keys[slots] = self.lsh.hash_checked(frozen(points.rows[slots]))
         _link(self._keys, self._links, self._heads, filled)
-        self._size = len(points)
+        self._size = len(points.rows)
 
-    def search(self, points: Array, ranks: Array, visible: Array, queries: Array, gaps: Array, slots: Array) -> None:
+    def search(self, points: Points, queries: Array, gaps: Array, slots: Array) -> None:
         """Offer each query the points of its buckets, table by table, until there are 3L."""
-        keys = self.lsh.hash_checked(queries)
-        absolute = self.lsh.metric == "l1"
-        met = np.full(len(points), -1, np.int64)
+        met, query = np.full(len(points.rows), -1, np.int64), np.zeros(work_words(points.dim), np.float32)
         chains = (self._keys, self._links, self._heads)
-        _search(chains, points, ranks, visible, queries, keys, absolute, met, gaps, slots)
+        _search(chains, points, queries, self.lsh.hash_checked(frozen(queries)), met, query, gaps, slots)
 
 
 @kernel
@@ -96,28 +95,27 @@ def _unlink(keys: Array, links: Array, heads: Array, slots: Array) -> None:
 @kernel
 def _search(
     chains: tuple[Array, Array, Array],
-    points: Array,
-    ranks: Array,
-    visible: Array,
+    points: Points,
     queries: Array,
     query_keys: Array,
-    absolute: bool,
     met: Array,
+    query: Array,
     gaps: Array,
     slots: Array,
 ) -> None:
     keys, links, heads = chains
     for q in range(len(queries)):
+        prepare_query(queries[q], points.dim, False, query)
         candidates = 0
         for table in range(len(heads)):
             key = query_keys[q, table]
             slot = heads[table, key % heads.shape[1]] - 1
             while slot >= 0:
-                if keys[slot, table] == key and visible[slot]:
+                if keys[slot, table] == key and is_visible(points, slot):
                     candidates += 1
                     if met[slot] != q:
                         met[slot] = q
-                        offer(gaps[q], slots[q], ranks, gap(points[slot], queries[q], absolute), slot)
+                        offer(points, slot, query, gaps[q], slots[q])
                 slot = links[slot, table, _NEXT] - 1
             if candidates >= 3 * len(heads):
                 break

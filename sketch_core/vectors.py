@@ -52,26 +52,3 @@ def as_vectors(vectors: ArrayLike, dim: int, metric: str) -> Array:
         first = int(np.flatnonzero(faults)[0])
         raise ValueError(f"vector {first} {FAULTS[faults[first]]}")
     return matrix
-
-
-@kernel
-def _normalise(vectors: Array, units: Array) -> None:
-    for i in range(vectors.shape[0]):
-        write_unit(vectors[i], units[i])
-
-
-@kernel
-def write_unit(vector: Array, unit: Array) -> None:
-    """Scale a vector that is not zero to length 1. Doubles hold the square of any float32."""
-    squares = 0.0
-    for j in range(len(vector)):
-        squares += np.float64(vector[j]) * np.float64(vector[j])
-    scale = 1.0 / np.sqrt(squares)
-    for j in range(len(vector)):
-        unit[j] = vector[j] * scale
-
-
-def unit_vectors(vectors: Array) -> Array:
-    units = np.empty(vectors.shape, np.float32)
-    _normalise(vectors, units)
-    return frozen(units)

@@ -19,7 +19,7 @@ def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
 
 
 def _partial(shard: "Shard", ask: Ask) -> list[Any]:
-    found = shard.sketches["density"].collisions(ask.vectors, at=ask.at)
+    found = shard.sketches["density"].collisions(ask.vectors, at=ask.at, threads=1)
     return [found.counts.astype("<f8").tobytes(), found.count, found.count_error, found.accident_rate]
 
 
@@ -36,11 +36,9 @@ def _combine(partials: Sequence[Any], ask: Ask) -> Results:
 def _warm_up(sketch: SWAKDE) -> None:
     """Fill the histograms' buffer, and ask once part of it has expired."""
     if sketch.window:
-        small = SWAKDE(1, window=200, rows=1, power=1)
-        small.update(np.ones((101, 1)))
-        timed = SWAKDE(1, window="1s", rows=1, power=1)
-        timed.update([[1]], timestamps=0)
-        timed.query([1], at=5000)
+        small = SWAKDE(1, "l2", window="1s", rows=1, power=1, cells=2 if sketch.lsh.cells <= 256 else 257)
+        small.update(np.ones((16_385, 1)), timestamps=0)
+        small.query([1], at=5000)
 
 
 FEATURE = Feature(

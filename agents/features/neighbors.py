@@ -9,6 +9,8 @@ import numpy as np
 from ...serde.limits import MAX_K, MAX_NEIGHBORS
 from ...sketch_core import SANN, Neighbors
 from ...sketch_core.errors import real_number, whole_number
+from ...sketch_core.sann import check_recall
+from ...sketch_core.seeding import uniforms
 from .base import Ask, Feature, Op, Results
 
 if TYPE_CHECKING:
@@ -19,11 +21,12 @@ def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
     k = whole_number("k", given.get("k", 10), 1, MAX_K)
     if k * count > MAX_NEIGHBORS:
         raise ValueError(f"k times the number of vectors is {k * count:,}; the limit is {MAX_NEIGHBORS:,}")
-    return {"k": k, "radius": real_number("radius", given.get("radius", math.inf), 0, math.inf)}
+    recall = check_recall(given["recall"]) if "recall" in given else None
+    return {"k": k, "radius": real_number("radius", given.get("radius", math.inf), 0, math.inf), "recall": recall}
 
 
 def _partial(shard: "Shard", ask: Ask) -> list[Any]:
-    found = shard.sketches["neighbors"].query(ask.vectors, at=ask.at, **ask.options)
+    found = shard.sketches["neighbors"].query(ask.vectors, at=ask.at, threads=1, **ask.options)
     return [found.ids, [row.tolist() for row in found.distances], found.sample_rate, found.searched]
 
 
@@ -39,10 +42,22 @@ def _combine(partials: Sequence[Any], ask: Ask) -> Results:
     ]
 
 
+def _warm_up(sketch: SANN) -> None:
+    """Take a small sketch through the changes of form that this one may meet."""
+    small = SANN(32, "l2", memory="400kB" if sketch.may_index else "20kB", window=10**6)
+    vectors = uniforms(0, "warm-up", 32 * (4000 if sketch.may_index else 200)).reshape(-1, 32)
+    small.update(vectors)
+    small.query(vectors[0])
+    small.vector_of(0)
+
+
 FEATURE = Feature(
     "neighbors",
     SANN,
-    keys=("memory", "n", "eta", "radius", "c"),
-    ops=(Op("neighbors", "neighbors", _partial, _combine, options=("k", "radius"), read_options=_read_options),),
+    keys=("memory", "storage", "recall", "n", "eta", "radius", "c"),
+    ops=(
+        Op("neighbors", "neighbors", _partial, _combine, options=("k", "radius", "recall"), read_options=_read_options),
+    ),
     on_by_default=True,
+    warm_up=_warm_up,
 )

@@ -60,7 +60,7 @@ WITH_IDS = {
     "spaces and thousands": CLEAN.replace(",", ", ").replace("1000", '"1,000.00"').replace("-", "\u2212"),
     "no header": CLEAN.partition("\n")[2],
     "index and label": ",id,x,y,z,label\n0,a,1.5,-2,3.25,4\n1,café,0.5,1000,-0.125,2\n2,7,7,8,9,4\n",
-    "one quoted cell": 'doc_id,text,embedding\na,"Hi, you","[1.5, -2, 3.25]"\ncafé,x,"0.5,1000,-0.125"\n7,y,[7. 8. 9.]\n',
+    "one quoted cell": 'doc_id,t,emb\na,"Hi, you","[1.5, -2, 3.25]"\ncafé,x,"0.5,1000,-0.125"\n7,y,[7. 8. 9.]\n',
     "gzip": gzip.compress(CLEAN.encode()),
     "json lines": LINES,
     "json lines in utf-16": ("\n" + LINES.replace("\n", "\r\n\r\n")).encode("utf-16"),

@@ -1,0 +1,86 @@
+"""Real vectors from Debian's and Python's packages, and the paper's synthetic sets."""
+
+import gzip
+import os
+import subprocess
+import sys
+import venv
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vecsketch" / "benchmarks"
+_DEBIAN = {
+    "/usr/share/datasets/fashion-mnist": "dataset-fashion-mnist",
+    "/usr/share/wordnet": "wordnet-base",
+    "/usr/share/backgrounds/mate": "mate-backgrounds",
+    "/usr/share/wallpapers/Path": "plasma-workspace-wallpapers",
+}
+
+
+def check_sources():
+    if missing := [package for path, package in _DEBIAN.items() if not Path(path).exists()]:
+        sys.exit(f"The benchmarks take their data from Debian's packages: apt install {' '.join(missing)}")
+
+
+def unit(vectors):
+    return (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.float32)
+
+
+def _idx(kind, header):
+    files = (f"/usr/share/datasets/fashion-mnist/{part}-{kind}-ubyte.gz" for part in ("train", "t10k"))
+    return np.concatenate(
+        [np.frombuffer(gzip.decompress(Path(f).read_bytes()), np.uint8, offset=header) for f in files]
+    )
+
+
+@cache
+def fashion():
+    """70,000 images of 784 pixels, the test set last."""
+    return _idx("images-idx3", 16).reshape(-1, 784).astype(np.float32)
+
+
+def fashion_labels():
+    return _idx("labels-idx1", 8)
+
+
+def _derived(name):
+    path, python = CACHE / f"{name}.npy", CACHE / "env" / "bin" / "python"
+    if not path.exists():
+        venv.create(CACHE / "env", with_pip=True)
+        packages = ["opencv-python-headless==5.1.0.95", "wordllama==0.4.0.post1", "tokenizers==0.22.1"]
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
+        subprocess.run([python, Path(__file__).with_name("derive_data.py"), name, path], check=True)
+    return np.load(path).astype(np.float32)
+
+
+@cache
+def sift():
+    """Over a million distinct descriptors of 128 numbers, shuffled. It stands in for SIFT1M."""
+    return _derived("sift")
+
+
+@cache
+def text():
+    """117,000 embeddings of 256 numbers, shuffled. It stands in for the paper's headlines."""
+    return _derived("text")
+
+
+@cache
+def pines():
+    """21,025 spectra of 200 bands, in scan order. It stands in for ROSIS."""
+    from tensorly.datasets import load_indian_pines
+
+    return np.asarray(load_indian_pines().tensor, np.float32).reshape(-1, 200)
+
+
+def poisson_32(count):
+    """The paper's syn-32: given their number, the points of a Poisson process are uniform."""
+    return np.random.default_rng(0).random((count, 32), np.float32)
+
+
+def gaussian_200(seed):
+    """The paper's synthetic stream: a thousand points from each of ten Gaussians in turn."""
+    rng = np.random.default_rng(seed)
+    return (np.repeat(rng.normal(size=(10, 200)), 1000, axis=0) + rng.normal(size=(10_000, 200))).astype(np.float32)
