@@ -48,4 +48,5 @@ def _client(config: RedisConfig) -> Any:
     transport["ssl"] = config.url.startswith("rediss:")
     from_url = {name: value for name, value in parse_url(config.url).items() if name in ("db", "username", "password")}
     sentinel = redis.Sentinel(config.sentinels, sentinel_kwargs=transport | {"password": config.sentinel_password})
-    return sentinel.master_for(config.sentinel_service, **(transport | login | from_url))
+    transport |= login | from_url
+    return sentinel.master_for(config.sentinel_service, **transport)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -68,16 +68,25 @@ class StreamConfig:
         return Layout(self.dim, self.format, self.id_field, self.vector_field)
 
     @property
+    def given(self) -> dict[str, Any]:
+        """The stream's own keys that differ from their defaults, as a config would hold them."""
+        written: dict[str, Any] = {"topics": list(self.topics), "window": self.window and str(self.window)}
+        written["max_clock_skew"] = f"{self.max_clock_skew * 1000:.0f}ms"
+        changed = (
+            f.name for f in fields(self) if f.metadata and f.name != "recovery" and getattr(self, f.name) != f.default
+        )
+        return {name: written.get(name, getattr(self, name)) for name in changed}
+
+    @property
     def windowed_by_time(self) -> bool:
         return self.window is not None and self.window.unit == "ms"
 
     def new_sketches(self) -> dict[str, Sketch]:
         shared = {"dim": self.dim, "metric": self.metric, "seed": self.seed}
-        window = str(self.window) if self.window else None
         sketches = {}
         for section, keys in self.features.items():
             try:
-                sketches[section] = FEATURES[section].sketch(**shared, window=window, **keys)
+                sketches[section] = FEATURES[section].sketch(**shared, window=self.window, **keys)
             except ValueError as error:
                 raise ConfigError(f"[streams.{self.name}.{section}]: {error}") from None
         return sketches

@@ -120,7 +120,7 @@ def paper_experiments(report):
 
 
 def rivals(report):
-    window, rows = report.pick(20_000, 50_000), []
+    window, seeds, rows = report.pick(20_000, 50_000), range(report.pick(3, 20)), []
     for name, vectors in (("Fashion-MNIST", datasets.fashion()), ("Text", datasets.text())):
         stream, queries, dim = vectors[: window + 10_000], vectors[-200:], vectors.shape[1]
         recent, exact = stream[-window:], None
@@ -131,10 +131,9 @@ def rivals(report):
             if exact is None:
                 exact, speed = _by_brute_force(kde.lsh, queries, recent)
                 rows.append([name, "The exact window", megabytes(recent.nbytes), "0", "", speed])
-            error, (seconds,) = (
-                relative_error(kde.query(queries).density, exact),
-                race(lambda k=kde, q=queries: k.query(q, threads=1)),
-            )
+            (seconds,) = race(lambda k=kde, q=queries: k.query(q, threads=1))
+            others = (feed(SWAKDE(dim, window=window, rows=row_count, seed=seed), stream) for seed in seeds)
+            error = np.mean([relative_error(other.query(queries).density, exact) for other in others])
             rows.append(
                 [
                     name,
@@ -145,14 +144,17 @@ def rivals(report):
                     f"{len(queries) / seconds:,.0f}",
                 ]
             )
-            sample = np.random.default_rng(0).permutation(recent)[: kde.nbytes // (4 * dim)]
-            found, speed = _by_brute_force(kde.lsh, queries, sample)
+            errors = []
+            for seed in seeds:
+                sample = recent[np.random.default_rng(seed).choice(window, kde.nbytes // (4 * dim), replace=False)]
+                found, speed = _by_brute_force(kde.lsh, queries, sample)
+                errors.append(relative_error(found, exact))
             rows.append(
                 [
                     name,
                     f"A uniform sample of {len(sample):,}",
                     megabytes(sample.nbytes),
-                    f"{relative_error(found, exact):.1%}",
+                    f"{np.mean(errors):.1%}",
                     "",
                     speed,
                 ]
@@ -191,7 +193,26 @@ def _datasketches(points, queries):
     return ["DataSketches, k = 64", megabytes(len(sketch.serialize())), f"{relative_error(found, exact):.1%}", *speeds]
 
 
+def projections(report):
+    """The same estimate with independent Gaussian projections, to see what orthogonal ones change."""
+    rows, seeds = [], range(report.pick(10, 100))
+    for name, vectors in (("SIFT", datasets.sift()), ("Text", datasets.text()), ("Fashion-MNIST", datasets.fashion())):
+        points, queries, dim = vectors[:1000], vectors[-100:], vectors.shape[1]
+        for power in (1, 8):
+            ours, plain = [], []
+            for seed in seeds:
+                race_sketch = feed(RACE(dim, rows=64, power=power, seed=seed), points)
+                exact = exact_density(race_sketch.lsh, queries, points)
+                ours.append(relative_error(race_sketch.query(queries).density, exact))
+                weights = np.random.default_rng(seed).normal(size=(dim, 64 * power)).astype(np.float32)
+                held, asked = (np.packbits((x @ weights > 0).reshape(-1, 64, power), axis=2) for x in (points, queries))
+                plain.append(relative_error(np.array([(held == codes).mean() for codes in asked]), exact))
+            rows.append([name, power, f"{np.mean(ours):.2%}", f"{np.mean(plain):.2%}"])
+    report.table("projections", ["Data", "Power", "Orthogonal blocks", "Independent Gaussians"], rows)
+
+
 def run(report):
+    projections(report)
     speed_and_memory(report)
     paper_experiments(report)
     rivals(report)

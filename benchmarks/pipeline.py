@@ -85,14 +85,14 @@ def worker_samples(rig, name, stream, vectors):
     while not samples or samples[-1][1] < vectors:
         applied = metric(worker, "vecsketch_vectors_total")
         samples.append((time.monotonic(), applied, process.memory_info().rss))
-        time.sleep(0.2)
+        time.sleep(0.5)
     worker.stop()
     return samples
 
 
 def resident_near(samples, count):
-    """The median of the nine samples nearest to a count."""
-    return float(np.median([rss for _, _, rss in sorted(samples, key=lambda sample: abs(sample[1] - count))[:9]]))
+    """The median of the five samples nearest to a count."""
+    return float(np.median([rss for _, _, rss in sorted(samples, key=lambda sample: abs(sample[1] - count))[:5]]))
 
 
 def single_records(rig, report, vectors):

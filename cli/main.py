@@ -14,13 +14,14 @@ from .demo import demo
 from .local import local
 from .query import query
 from .status import status
+from .tune import tune
 from .worker import compile_kernels, worker
 
 _EXPECTED = (ConfigError, ConnectionError, KafkaException, QueryError, SendError)
 
 
 @click.group(
-    commands=[demo, local, worker, query, status, export, reset, compile_kernels],
+    commands=[demo, local, worker, query, status, tune, export, reset, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="vecsketch")

@@ -13,7 +13,15 @@ def exact_distances(metric: str, queries: ArrayLike, points: ArrayLike) -> Array
     if metric == "cosine":
         asked, held = (side / np.linalg.norm(side, axis=1, keepdims=True) for side in (asked, held))
         return np.asarray(np.clip(1 - asked @ held.T, 0, 2))
-    return np.array([np.linalg.norm(held - query, 1 if metric == "l1" else 2, axis=1) for query in asked])
+    return np.array([_distances_to(query, held, metric) for query in asked])
+
+
+def _distances_to(query: Array, points: Array, metric: str) -> Array:
+    """In pieces that stay in the cache."""
+    pieces = (points[start : start + 64] - query for start in range(0, len(points), 64))
+    if metric == "l1":
+        return np.concatenate([np.abs(apart).sum(axis=1) for apart in pieces])
+    return np.asarray(np.sqrt(np.concatenate([np.einsum("ij,ij->i", apart, apart) for apart in pieces])))
 
 
 def exact_density(lsh: LSH, queries: ArrayLike, points: ArrayLike) -> Array:

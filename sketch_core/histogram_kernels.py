@@ -13,7 +13,7 @@ On disk and in memory a bucket is three varints: the first bucket's values, then
 
 import numpy as np
 
-from .jit import Array, kernel, step
+from .jit import Array, kernel, signed, step
 
 MAX_BUCKET_BYTES = 27
 _TIME, _LOW, _HIGH = 0, 1, 2
@@ -25,7 +25,7 @@ def _read(data: Array, at: int) -> tuple[int, int]:
     while True:
         byte = data[np.uint64(at)]
         at += 1
-        value |= np.int64(byte & 0x7F) << shift  # type: ignore[assignment]
+        value |= signed(byte & 0x7F) << shift
         if byte < 0x80:
             return value, at
         shift += 7
@@ -70,7 +70,10 @@ def _pack(newest_first: Array, count: int, data: Array, at: int) -> int:
 
 @step
 def _join(a: Array, i: int, b: Array, j: int, exact: bool, cutoff: int, tolerance: float, newest_first: Array) -> int:
-    """Add the first `i` buckets of `a` to the first `j` of `b`, drop the expired, and join neighbours."""
+    """Add the first `i` buckets of `a` to the first `j` of `b`, drop the expired, and join neighbours.
+
+    `exact` says that `b` has one bucket for each arrival.
+    """
     count = a_low = a_high = b_low = b_high = 0
     most = -1.0
     a_time = a[i - 1, _TIME] if i else cutoff
@@ -81,29 +84,25 @@ def _join(a: Array, i: int, b: Array, j: int, exact: bool, cutoff: int, toleranc
             i -= 1
             a_low, a_high = a[np.uint64(i), _LOW], a[np.uint64(i), _HIGH]
             a_time = a[np.uint64(i - 1), _TIME] if i else cutoff
-        if exact and b_time == time:
-            # The newest bucket has room for this many arrivals, so those need no look of their own.
-            run = min(np.int64(most) - a_high - b_high, j - 1) - 1
-            if (
-                run > 0
-                and b[np.uint64(j - run - 1), _TIME] > max(a_time, cutoff)
-                and b[np.uint64(j - run - 2), _TIME] < b[np.uint64(j - run - 1), _TIME]
-            ):
-                j -= run
-                b_time = time = b[np.uint64(j - 1), _TIME]
         while b_time == time:
             j -= 1
             b_low, b_high = b[np.uint64(j), _LOW], b[np.uint64(j), _HIGH]
             b_time = b[np.uint64(j - 1), _TIME] if j else cutoff
-        older = max(a_time, b_time)
         # The oldest bucket stays apart, so that a count is exact until something expires.
-        if a_high + b_high > most or older <= cutoff:
+        if a_high + b_high > most or max(a_time, b_time) <= cutoff:
             row = np.uint64(count)
             newest_first[row, _TIME], newest_first[row, _LOW] = time, a_low + b_low
             most = (a_low + b_low) * (1 + tolerance)
             count += 1
         newest_first[np.uint64(count - 1), _HIGH] = a_high + b_high
-        time = older
+        # Arrivals that this bucket has room for need no look of their own.
+        rest = max(j - (signed(most) - a_high - b_high), 1)
+        if exact and rest < j:
+            joining, following = b[np.uint64(rest), _TIME], b[np.uint64(rest - 1), _TIME]
+            if joining > a_time and joining > following > cutoff:
+                j, b_time, b_low, b_high = rest, following, b[np.uint64(rest), _LOW], b[np.uint64(rest), _HIGH]
+                newest_first[np.uint64(count - 1), _HIGH] = a_high + b_high
+        time = max(a_time, b_time)
     return count
 
 
@@ -151,22 +150,22 @@ def rebuild(
         _group(codes[row], order, times, tally[row], ends, grouped)
         for cell in range(cells):
             index = row * cells + cell
-            start, end = np.int64(starts[index]), np.int64(starts[index + 1])
+            start, end = signed(starts[index]), signed(starts[index + 1])
             new_starts[index] = at
             if len(other_starts):
                 first = 0
-                added = _unpack(other_data, int(other_starts[index]), int(other_starts[index + 1]), grouped)
+                added = _unpack(other_data, signed(other_starts[index]), signed(other_starts[index + 1]), grouped)
             else:
                 added = tally[row, cell]
                 first = ends[cell] - added
-            if not added and (start == end or (not repack_all and _read(data, int(start))[0] > cutoff)):
+            if not added and (start == end or (not repack_all and _read(data, start)[0] > cutoff)):
                 if at + end - start > len(new_data):
                     return -1
                 for byte in range(start, end):
                     new_data[np.uint64(at)] = data[np.uint64(byte)]
                     at += 1
                 continue
-            held = _unpack(data, int(start), int(end), own)
+            held = _unpack(data, start, end, own)
             count = _join(own, held, grouped[first:], added, not len(other_starts), cutoff, tolerances[row], joined)
             if at + count * MAX_BUCKET_BYTES > len(new_data):
                 return -1
@@ -182,7 +181,7 @@ def look_up(data: Array, starts: Array, recent: Array, codes: Array, cutoff: int
     for i in range(codes.shape[0]):
         for row in range(codes.shape[1]):
             index = row * recent.shape[1] + codes[i, row]
-            start, end = int(np.int64(starts[index])), int(np.int64(starts[index + 1]))
+            start, end = signed(starts[index]), signed(starts[index + 1])
             counts[i, row] = recent[row, codes[i, row]]
             at = start
             time = low = high = 0

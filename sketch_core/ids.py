@@ -31,6 +31,8 @@ def id_text(value: object) -> str:
 
 def id_texts(ids: Iterable[object] | str | int) -> Sequence[str]:
     """`id_text` of one id or of many, without a Python loop where they are plain."""
+    if isinstance(ids, range) and max(abs(ids.start), abs(ids.stop)) < 2**64:
+        return list(map(str, ids))
     if isinstance(ids, np.ndarray):
         ids = np.atleast_1d(ids).tolist()
     values: list[Any] = list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]

@@ -68,14 +68,19 @@ class Index:
         self._learnt_size = self._learnt_spread = 0
 
     @staticmethod
-    def full_nbytes(dim: int, capacity: int, bits: int | None = None) -> int:
-        width, lists, bits = padded_width(dim), _list_count(capacity), bits or _signature_bits(dim, capacity)
+    def full_nbytes(dim: int, capacity: int) -> int:
+        width, lists, bits = padded_width(dim), _list_count(capacity), _signature_bits(dim, capacity)
         blocks = (capacity // LANES + lists + 1) * (LANES * (bits // 8 + 8) + 8)
         return 12 * width + (lists + BLOCK) * (2 * bits + 20) + blocks + 4 * capacity + 8 + CACHE_LINE
 
     @property
     def nbytes(self) -> int:
-        return self.full_nbytes(self._dim, int(self._lists.sizes.sum()), self._bits) if self._lists else 0
+        frame, lists = self._frame, self._lists
+        if frame is None or lists is None:
+            return 0
+        whole = (frame.center, frame.rotations, frame.centroids, frame.packed, frame.lengths, lists.heads, lists.sizes)
+        blocks = int((-(-lists.sizes // LANES)).sum() * (lists.blocks[0].nbytes + 8))
+        return sum(array.nbytes for array in whole) + self._reach.nbytes + blocks + 4 * int(lists.sizes.sum())
 
     def review(self, points: Points) -> None:
         """Learn again if the sample has doubled, or no longer lies as close to the centroids as it did."""

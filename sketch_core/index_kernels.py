@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .centroids import Frame, Scratch, project, score
-from .jit import CACHE_LINE, Array, kernel, step
+from .jit import CACHE_LINE, Array, kernel, signed, step
 from .rows import prepare_query
 from .search import Points, offer
 from .simd import (
@@ -194,12 +194,12 @@ def _bound(lists: Lists, frame: Frame, work: Array, margin: float, limit: float,
     for visit in range(planned):
         block, filled = w.visited[np.uint64(visit)], LANES
         if block != next_block:
-            which, large = np.int64(lists.owners[np.uint64(block)]), 0
+            which, large = signed(lists.owners[np.uint64(block)]), 0
             own_length = _offset_length(frame, which, work)
             for word in range(word_count):
                 w.signs[0, word] = _bits_above(frame, which, work, word, 0.0, False)
                 w.signs[1, word] = _bits_above(frame, which, work, word, _SPLIT * own_length / np.sqrt(bits), True)
-                large += count_ones(np.int64(w.signs[1, word]))
+                large += count_ones(signed(w.signs[1, word]))
             length, filled = floats(own_length), (lists.sizes[which] - 1) % LANES + 1
             if_all_agree = floats((_SMALL * bits + (_LARGE - _SMALL) * large) * unit + margin)
         next_block = lists.previous[np.uint64(block)]
@@ -245,7 +245,7 @@ def _measure(
             for word in range(0, min(row_words + LANES - 1, 16 * LANES), LANES):
                 prefetch(points.rows, start + word)
         if i >= 0:
-            offer(points, np.int64(w.chosen[np.uint64(i)]), w.query, gaps, slots)
+            offer(points, signed(w.chosen[np.uint64(i)]), w.query, gaps, slots)
 
 
 @step

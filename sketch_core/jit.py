@@ -9,6 +9,8 @@ from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 CACHE_LINE = 64
+#: A conversion for kernels, where `int` would keep a narrow or unsigned type.
+signed = cast(Callable[[Any], int], np.int64)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 

@@ -55,8 +55,10 @@ class LSH:
         self.rehashed = metric != "cosine" or 2**self.power > self.cells
         if not self.rehashed:
             self.cells = 2**self.power
-        self.center = None if center is None else _checked_center(center, self.dim)
-        self._functions = self._draw()
+        padded_center = np.zeros(-(-self.dim // LANES) * LANES, np.float32)
+        self.center = None if center is None else padded_center[: self.dim]
+        padded_center[: self.dim] = 0 if center is None else _checked_center(center, self.dim)
+        self._functions = (padded_center, *self._draw())
 
     def _draw(self) -> tuple[Array, ...]:
         seed, width = self.seed, padded_width(self.dim)
@@ -80,9 +82,7 @@ class LSH:
         if self.metric != "cosine":
             shifts = seeding.uniforms(seed, "shifts", outputs).astype(np.float32)
         salts = seeding.random_words(seed, "salts", padded_rows).astype(np.uint32)
-        center = np.zeros(-(-self.dim // LANES) * LANES, np.float32)
-        center[: self.dim] = 0 if self.center is None else self.center
-        return center, rotations, weights, scales, shifts, salts
+        return rotations, weights, scales, shifts, salts
 
     @property
     def nbytes(self) -> int:

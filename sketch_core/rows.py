@@ -6,7 +6,7 @@ the lowest number, the step between codes, and the sums of the codes and of thei
 
 import numpy as np
 
-from .jit import Array, kernel, step
+from .jit import Array, kernel, signed, step
 from .projection import pad_into
 from .simd import (
     LANES,
@@ -144,7 +144,7 @@ def _quantised_gap(row: Array, query: Array, dim: int) -> float:
         even = add_byte_products(even, reinterpret(load(row, i)), reinterpret(load(query, i)))
     s, t, shift = np.float64(row[_STEP]), np.float64(query[_STEP]), np.float64(row[_LOW]) - np.float64(query[_LOW])
     our_sum, their_sum = word_at(row, _SUM), word_at(query, _SUM)
-    products = np.int64(total(even + odd)) + 128 * our_sum
+    products = signed(total(even + odd)) + 128 * our_sum
     squares = s * s * word_at(row, _SQUARES) + t * t * word_at(query, _SQUARES) - 2 * (s * t * products)
     return max(0.0, float(squares + shift * (2 * (s * our_sum - t * their_sum) + dim * shift)))
 

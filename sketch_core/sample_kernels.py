@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Array, kernel, step
+from .jit import Array, kernel, signed, step
 from .rows import encode
 
 RANKS = 2**62
 BY_RANK, BY_TIME = 0, 1
-_NO_SLOT = np.int64(-1)
+_NO_SLOT = -1
 #: Positions in `Slots.scalars`.
 SIZE, ID_FLOOR, ID_BYTES, NEWEST, CEILING, ADMITTED = range(6)
 
@@ -110,8 +110,8 @@ def _remove(s: Slots, slot: int) -> None:
     _unlist(s.table, s.keys, -s.keys[BY_RANK, slot])
     for h in range(len(s.heaps)):
         if s.places[h, slot] != last:
-            place, moved = np.int64(s.places[h, slot]), np.int64(s.heaps[h, last])
-            _settle(s.keys[h], s.heaps[h], s.places[h], last, int(place), int(moved))
+            place, moved = signed(s.places[h, slot]), signed(s.heaps[h, last])
+            _settle(s.keys[h], s.heaps[h], s.places[h], last, place, moved)
     s.dirty[slot] = s.dirty[last] = 1
     if slot == last:
         return
@@ -225,22 +225,22 @@ def apply_changes(
         scalars[NEWEST] = max(scalars[NEWEST], time)
         cutoff = scalars[NEWEST] - window if window else -1
         rank = ranks[i] if i >= first else RANKS
-        victim = _NO_SLOT
+        victim = signed(_NO_SLOT)
         # Each turn of this loop removes one point, or else settles the change.
         while True:
             if victim != _NO_SLOT:
                 _remove(s, victim)
-            highest = np.int64(heaps[BY_RANK, 0]) if scalars[SIZE] else _NO_SLOT
+            highest = signed(heaps[BY_RANK, 0]) if scalars[SIZE] else _NO_SLOT
             highest_rank = -keys[BY_RANK, highest] if scalars[SIZE] else -1
             if window and scalars[SIZE] and keys[BY_TIME, heaps[BY_TIME, 0]] <= cutoff:
-                victim = np.int64(heaps[BY_TIME, 0])
+                victim = signed(heaps[BY_TIME, 0])
                 continue
             if highest_rank >= scalars[CEILING]:
                 victim = highest
                 continue
             if rank >= scalars[CEILING]:
                 break
-            victim = np.int64(table[_probe(table, keys, rank)]) - 1 if rank <= highest_rank else _NO_SLOT
+            victim = signed(table[_probe(table, keys, rank)]) - 1 if rank <= highest_rank else _NO_SLOT
             if victim != _NO_SLOT:
                 if rules.newer_wins and window and keys[BY_TIME, victim] > time:
                     break
@@ -287,4 +287,4 @@ def count_hidden(s: Slots, threshold: int, cutoff: int) -> int:
 
 @kernel
 def find(s: Slots, rank: int) -> int:
-    return int(np.int64(s.table[_probe(s.table, s.keys, rank)]) - 1)
+    return signed(s.table[_probe(s.table, s.keys, rank)]) - 1

@@ -121,6 +121,11 @@ class SANN(Sketch):
         """Whether the budget allows a sample large enough to be worth an index."""
         return self._storage.may_index
 
+    @property
+    def capacity(self) -> int:
+        """The most points that fit in the present storage, given ids of a few bytes."""
+        return self._storage.sample.shape.capacity
+
     def stored(self, *, at: int | None = None) -> int:
         """How many ids a query can find."""
         return self._storage.sample.count_visible(self._points(at))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Array, kernel, step
+from .jit import Array, kernel, signed, step
 from .rows import gap, prepare_query, work_words
 
 # Points are scanned in tiles that stay in the cache while a group of queries passes over them.
@@ -42,8 +42,8 @@ def _worse(keys: Array, a_gap: float, a_slot: int, b_gap: float, b_slot: int) ->
 @step
 def _replace_worst(keys: Array, gaps: Array, slots: Array, size: int, new_gap: float, slot: int) -> None:
     place, child = np.uint64(0), np.uint64(1)
-    while np.int64(child) < size:
-        other = np.uint64(min(np.int64(child) + 1, size - 1))
+    while signed(child) < size:
+        other = np.uint64(min(signed(child) + 1, size - 1))
         child += np.uint64(_worse(keys, gaps[other], slots[other], gaps[child], slots[child]))
         if not _worse(keys, gaps[child], slots[child], new_gap, slot):
             break

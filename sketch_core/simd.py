@@ -88,6 +88,12 @@ def word_at(_typing: Any, array: Any, index: Any) -> Any:
 
 
 @_operation
+def eight_bytes(_typing: Any, array: Any, index: Any) -> Any:
+    """Eight elements of a byte array as one little-endian number."""
+    return _on_array(types.int64, array, (), lambda b, at: b.load(b.bitcast(at, ir.IntType(64).as_pointer()), align=1))
+
+
+@_operation
 def load_bytes(_typing: Any, array: Any, index: Any) -> Any:
     """Sixteen elements of an int8 or uint8 array, one to a lane."""
 

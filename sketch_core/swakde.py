@@ -61,6 +61,8 @@ class SWAKDE(DensitySketch):
         self._size: Histograms | None = None
         if self.window is None:
             self._cells = Counters(self.lsh.rows, self.lsh.cells)
+            #: The lowest `memory` that these settings allow.
+            self.least_memory = self.nbytes
             self.memory = _checked_memory(memory, self.nbytes, self.nbytes)
         else:
             self._cells = self._new_histograms(self.window, memory)
@@ -68,15 +70,17 @@ class SWAKDE(DensitySketch):
     def _new_histograms(self, window: Window, memory: int | str | None) -> Histograms:
         rows, cells = self.lsh.rows, self.lsh.cells
         # Emptying the buffer visits every cell, so it should hold many arrivals for each.
-        buffer = min(max(64 * cells, 512), 16_384)
         if window.unit == "records":
-            buffer = min(buffer, max(window.length // 2, 64))
+            buffer = min(max(64 * cells, 512), 16_384, max(window.length // 2, 64))
+        else:
+            buffer = min(max(128 * cells, 512), 32_768)
         fixed = self.lsh.nbytes + Histograms.fixed_nbytes(rows, cells, buffer)
         if window.unit != "records":
             self._size = Histograms(1, 1, window.length, _SIZE_ERROR, _SIZE_BUFFER, _SIZE_DATA_BYTES)
             fixed += _SIZE_NBYTES
         ample = fixed + int(rows * cells * 100 / self.eh_error)
-        self.memory = _checked_memory(memory, fixed + rows * cells * MIN_CELL_BYTES, min(ample, MAX_MEMORY))
+        self.least_memory = fixed + rows * cells * MIN_CELL_BYTES
+        self.memory = _checked_memory(memory, self.least_memory, min(ample, MAX_MEMORY))
         return Histograms(rows, cells, window.length, self.eh_error, buffer, self.memory - fixed)
 
     @property

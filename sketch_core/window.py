@@ -12,8 +12,6 @@ from .units import parse_duration_ms
 MAX_TIME = 2**61
 _COUNTED = re.compile(r"\s*([0-9]{1,18})\s*(records?|batch(?:es)?)?\s*")
 
-WindowSpec = int | str | timedelta | None
-
 
 @dataclass(frozen=True)
 class Window:
@@ -28,8 +26,8 @@ class Window:
         >>> Window.parse(450), Window.parse("2s").length, Window.parse("20 batches").unit
         (Window(length=450, unit='records'), 2000, 'batches')
         """
-        if spec is None:
-            return None
+        if spec is None or isinstance(spec, cls):
+            return spec
         if isinstance(spec, Integral):
             return cls(whole_number("window", spec, 1, MAX_TIME), "records")
         if isinstance(spec, str) and (match := _COUNTED.fullmatch(spec)):
@@ -50,3 +48,6 @@ class Window:
         if at is not None and self.unit == "ms":
             newest = max(newest, whole_number("at", at, 0, MAX_TIME))
         return newest - self.length
+
+
+WindowSpec = Window | int | str | timedelta | None

@@ -3,7 +3,8 @@
 import queue
 import time
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise, repeat
+from operator import is_not
 from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
@@ -88,23 +89,27 @@ class Fetcher(Pump):
 
     def _split(self, messages: list[Message]) -> list[Fetched]:
         parts: dict[Feed, Fetched] = {}
-        topics = self._topic.topics
-        names = map(Message.topic, messages) if len(topics) > 1 else [topics[0]] * len(messages)
-        start = 0
-        for (topic, number, is_event), run in groupby(
-            zip(names, map(Message.partition, messages), [m.error() is not None for m in messages], strict=True)
-        ):
-            end = start + len(list(run))
-            feed = self._feeds.get((topic, number))  # type: ignore[arg-type]
+        for start, end in pairwise([0, *self._changes(messages), len(messages)]):
+            first = messages[start]
+            feed = self._feeds.get((first.topic() or "", first.partition() or 0))
             part = parts.setdefault(feed, Fetched(feed, feed.next_offset, feed.next_offset)) if feed else None
-            if is_event:
+            if first.error() is not None:
                 for message in messages[start:end]:
                     self._take_event(message, part)
             elif part:
                 part.records += messages[start:end]
                 _advance(part, (messages[end - 1].offset() or 0) + 1)
-            start = end
         return [part for part in parts.values() if part.next_offset > part.first_offset or part.error]
+
+    def _changes(self, messages: list[Message]) -> list[int]:
+        """Where a run of one partition's records, or of its events, gives way to another."""
+        traits: list[list[Any]] = [list(map(Message.partition, messages))]
+        if len(self._topic.topics) > 1:
+            traits.append(list(map(Message.topic, messages)))
+        errors = list(map(Message.error, messages))
+        if any(map(is_not, errors, repeat(None))):
+            traits.append([error is None for error in errors])
+        return sorted({end for trait in traits for end in accumulate(len(list(run)) for _, run in groupby(trait))})[:-1]
 
     def _take_event(self, message: Message, part: Fetched | None) -> None:
         error = message.error()

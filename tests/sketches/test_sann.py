@@ -27,7 +27,7 @@ changes = st.lists(
 
 @given(changes=changes, window=st.sampled_from([None, 25, "100ms"]), memory=st.sampled_from([0, 900, 10**5]))
 def test_any_run_of_inserts_replacements_and_deletes_matches_a_dictionary(changes, window, memory):
-    ann = SANN(1, "l1", memory=memory + (4900 if window else 700), window=window)
+    ann = SANN(1, "l1", memory=memory + (5000 if window else 800), window=window)
     model, newest, arrivals = {}, 0, 0
     for number, value, timestamp in changes:
         name = "é" * (number % 7 * 5) + str(number)
@@ -102,7 +102,7 @@ def test_ties_do_not_depend_on_the_order_of_arrival():
 
 
 def test_the_budget_is_used_and_long_ids_count_against_it():
-    short, long = SANN(128, memory="1MB"), SANN(128, memory="1MB")
+    short, long = (SANN(128, memory="1MB", storage="float32") for _ in range(2))
     short.update(clustered(5000, 128), ids=range(5000))
     long.update(clustered(5000, 128), ids=[f"{n:0200}" for n in range(5000)])
     assert 0.97e6 < short.nbytes <= 1e6

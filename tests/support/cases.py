@@ -78,6 +78,17 @@ def nearest_of_sample(sketch, live, queries):
         np.testing.assert_allclose(distances, np.sort(exact)[:5], rtol=1e-4, atol=1e-7)
 
 
+def nearly_nearest_of_sample(sketch, live, queries):
+    """Within the rounding of bytes, and with the recall of the index."""
+    held, found = _sample_of(sketch, live), sketch.query(queries, k=10)
+    exact, hits = exact_distances(sketch.metric, queries, held.vectors), []
+    for ids, distances, row in zip(found.ids, found.distances, exact, strict=True):
+        true = np.array([row[held.ids == name][0] for name in ids])
+        np.testing.assert_allclose(distances, true, rtol=0.03)
+        hits += list(true <= 1.01 * np.sort(row)[9])
+    assert np.mean(hits) > 0.95
+
+
 def near_enough(sketch, live, queries):
     """Theorem 3.1: with many points within r, a point within cr comes with probability over 1 - 1/e."""
     radius, c = sketch.params["radius"], sketch.params["c"]
@@ -105,6 +116,7 @@ class Case:
 _COSINE = {"metric": "cosine", "rows": 300, "power": 3}
 _L2 = {"metric": "l2", "rows": 400, "power": 2, "bandwidth": 10.0, "cells": 32}
 _L1 = {"metric": "l1", "rows": 400, "power": 1, "bandwidth": 30.0, "cells": 16}
+_FLOATS = {"storage": "float32"}
 _PAPER = {"n": 6000, "eta": 0.15, "c": 2.0}
 CASES = {
     "race-cosine": Case(RACE, _COSINE, density_agrees, True),
@@ -117,10 +129,14 @@ CASES = {
     "swakde-time-l2": Case(SWAKDE, _L2 | {"window": "2s"}, density_agrees),
     "swakde-batches": Case(SWAKDE, _L1 | {"window": "40 batches"}, density_agrees),
     "sann-all-fit": Case(SANN, {"metric": "cosine", "memory": "2MB"}, nearest_of_sample, True),
-    "sann-sample": Case(SANN, {"metric": "l2", "memory": "60kB"}, nearest_of_sample, True),
+    "sann-sample": Case(SANN, {"metric": "l2", "memory": "60kB"} | _FLOATS, nearest_of_sample, True),
     "sann-records": Case(SANN, {"metric": "l1", "memory": "60kB", "window": 900}, nearest_of_sample),
-    "sann-time": Case(SANN, {"metric": "cosine", "memory": "60kB", "window": "2s"}, nearest_of_sample),
-    "sann-batches": Case(SANN, {"metric": "l2", "memory": "60kB", "window": "40 batches"}, nearest_of_sample),
+    "sann-time": Case(SANN, {"metric": "cosine", "memory": "60kB", "window": "2s"} | _FLOATS, nearest_of_sample),
+    "sann-batches": Case(SANN, {"metric": "l2", "memory": "60kB", "window": "40 batches"} | _FLOATS, nearest_of_sample),
+    "sann-bytes": Case(SANN, {"metric": "l2", "memory": "60kB", "storage": "int8"}, nearly_nearest_of_sample, True),
+    "sann-auto-index": Case(SANN, {"metric": "cosine", "memory": "380kB"}, nearly_nearest_of_sample),
+    "sann-index-time": Case(SANN, {"metric": "l2", "memory": "420kB", "window": "8s"}, nearly_nearest_of_sample),
+    "sann-float-index": Case(SANN, {"memory": "600kB", "storage": "float32"}, nearly_nearest_of_sample),
     "sann-paper": Case(SANN, _PAPER | {"metric": "l2", "radius": 2.5}, near_enough, True),
     "sann-paper-time": Case(SANN, _PAPER | {"metric": "cosine", "radius": 0.06, "window": "2s"}, near_enough),
 }

@@ -1,0 +1,124 @@
+"""`vecsketch tune`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+import numpy as np
+
+from ..sketch_core.limits import METRICS
+from ..sketch_core.units import format_bytes, parse_bytes
+from ..sketch_core.window import Window
+from .config_text import section, stream_name
+from .files import FileOptions, file_options, read_all
+from .options import config_option, json_option, pick_stream
+from .topics import newest_records
+
+if TYPE_CHECKING:
+    from ..agents.config import Config
+    from ..agents.stream_config import StreamConfig
+    from ..sketch_core.tuning import Tuned
+
+_ASSUMED_ARRIVALS = 10**6
+_MOST_BYTES = 2**28
+
+
+@click.command()
+@click.argument("file", required=False)
+@config_option
+@click.option("-s", "--stream", help="Tune this stream of the config; without FILE, from its topics' newest records.")
+@file_options
+@click.option("--memory", default="64MB", show_default=True, help="For both sketches of one partition.")
+@click.option(
+    "--error", type=click.FloatRange(0.001, 1), default=0.1, show_default=True, help="Density's mean relative error."
+)
+@click.option(
+    "--recall", type=click.FloatRange(0.5, 1), default=0.95, show_default=True, help="Of the 10 nearest stored."
+)
+@click.option("--metric", type=click.Choice(METRICS), help="[default: the stream's, or cosine]")
+@click.option("--window", help="Such as 1h or 50000.  [default: the stream's, or none]")
+@click.option("--sample", type=click.IntRange(100, 10**6), default=20_000, show_default=True, help="Vectors to read.")
+@json_option
+def tune(
+    file: str | None,
+    config_path: Path | None,
+    stream: str | None,
+    reading: FileOptions,
+    sample: int,
+    as_json: bool,
+    **goals: Any,
+) -> None:
+    """Choose a stream's settings from a sample of FILE or of its topics, and print them as a config."""
+    from ..agents.config import load_config
+
+    config = load_config(config_path) if stream or file is None else None
+    known = pick_stream(config, stream) if config else None
+    if file is not None:
+        vectors = read_all(file, reading, sample, most_bytes=_MOST_BYTES).vectors
+    elif config and known:
+        vectors = _from_topics(config, known, sample)
+    name = known.name if known else stream_name(file or "")
+    keys = {"topics": [name], "dim": vectors.shape[1]} | (known.given if known else {})
+    if keys["dim"] != vectors.shape[1]:
+        raise click.ClickException(f"{file} has {vectors.shape[1]} dimensions, and stream {name} has {keys['dim']}")
+    keys |= {"metric": goals["metric"] or keys.get("metric", "cosine"), "window": goals["window"] or keys.get("window")}
+    try:
+        neighbors, density = _choose(vectors, keys, parse_bytes(goals["memory"]), goals["error"], goals["recall"])
+    except ValueError as error:
+        raise click.ClickException(str(error)) from None
+    if as_json:
+        chosen = keys | {"neighbors": neighbors.settings, "density": density.settings}
+        measured = {"neighbors": neighbors.measured, "density": density.measured}
+        click.echo(json.dumps({"streams": {name: chosen}, "measured": measured}))
+    else:
+        click.echo(_as_toml(name, keys, len(vectors), neighbors, density), nl=False)
+    if density.measured["error"] > 1.2 * goals["error"]:
+        click.echo(f"The error target of {goals['error']:g} was missed. Raise --memory or --error.", err=True)
+
+
+def _from_topics(config: "Config", stream: "StreamConfig", count: int) -> Any:
+    from ..serde.records import RecordDecoder
+
+    parts = []
+    for topic in stream.topics:
+        records = newest_records(config.kafka, topic, count // len(stream.topics), _MOST_BYTES // len(stream.topics))
+        decoded = RecordDecoder(stream.layout, stream.metric, topic, 0).decode(records)
+        if decoded.rejects:
+            click.echo(
+                f"{topic}: passed over {len(decoded.rejects):,} records, as {decoded.rejects[0].refusal}", err=True
+            )
+        parts.append(decoded.changes.vectors)
+    return np.random.default_rng(0).permutation(np.vstack(parts))[:count]
+
+
+def _choose(vectors: Any, keys: dict[str, Any], memory: int, error: float, recall: float) -> tuple["Tuned", "Tuned"]:
+    """Density takes what it needs of half the memory, and neighbours the rest."""
+    from ..sketch_core.tuning import Split, tune_density, tune_neighbors
+
+    metric, window = keys["metric"], Window.parse(keys["window"])
+    split = Split.of(vectors[vectors.any(axis=1)] if metric == "cosine" else vectors)
+    arrivals = window.length if window and window.unit == "records" else _ASSUMED_ARRIVALS
+    density = tune_density(split, metric, window, arrivals, memory // 2, error, keys.get("seed", 0))
+    return tune_neighbors(
+        split, metric, window, memory - density.settings["memory"], recall, keys.get("seed", 0)
+    ), density
+
+
+def _as_toml(name: str, keys: dict[str, Any], count: int, neighbors: "Tuned", density: "Tuned") -> str:
+    near, dense = neighbors.measured, density.measured
+    about_neighbors = (
+        f"Recall@10 {near['recall']:.3f} among the {near['stored']:,} points stored, in {format_bytes(near['bytes'])}, "
+        f"and {near['recall_of_all']:.3f} among all that were read. There is room for about {near['capacity']:,}."
+    )
+    about_density = (
+        f"Mean relative error {dense['error']:.1%}, in {format_bytes(dense['bytes'])}. "
+        f"Rank correlation of rarity with the distance to the nearest neighbour: {dense['sharpness']:.2f}."
+    )
+    return "\n".join(
+        [
+            section(("streams", name), keys, {"": f"Tuned on {count:,} vectors. The figures are from held-out ones."}),
+            section(("streams", name, "neighbors"), neighbors.settings, {"": about_neighbors}),
+            section(("streams", name, "density"), density.settings, {"": about_density}),
+        ]
+    )

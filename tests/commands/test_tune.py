@@ -1,0 +1,78 @@
+import json
+import re
+import tomllib
+
+import numpy as np
+import pytest
+
+from vecsketch.agents import load_config
+from vecsketch.sketch_core.exact import exact_density, exact_distances
+from vecsketch.sketch_core.tuning import Split, tune_density, tune_neighbors
+
+from support.data import clustered
+from support.rig import Rig, vecsketch
+
+VECTORS, FRESH = clustered(4000, 48, clusters=30) + 3, clustered(200, 48, seed=1, clusters=30) + 3
+
+
+@pytest.mark.parametrize(("metric", "window"), [("cosine", "2000"), ("l2", "1h")])
+def test_the_printed_config_keeps_its_budget_and_its_figures_hold_on_fresh_points(tmp_path, metric, window):
+    np.save(tmp_path / "my data.npy", VECTORS)
+    result = vecsketch(
+        "tune", "my data.npy", "--memory", "20MB", "--error", 0.15, "--metric", metric, "--window", window, cwd=tmp_path
+    )
+    assert (result.returncode, result.stderr) == (0, "")
+    sketches = load_config(tomllib.loads(result.stdout), {}).streams["my-data"].new_sketches()
+    assert sum(sketch.max_nbytes for sketch in sketches.values()) <= 20 * 10**6
+
+    for sketch in sketches.values():
+        sketch.update(VECTORS[:2000], timestamps=1)
+    exact = exact_density(sketches["density"].lsh, FRESH, VECTORS[:2000])
+    error = np.mean(np.abs(sketches["density"].query(FRESH).density / exact - 1))
+    printed = float(re.search(r"error ([\d.]+)%", result.stdout)[1]) / 100
+    assert printed < 0.17
+    assert error == pytest.approx(printed, rel=0.35)
+    nearest = np.argsort(exact_distances(metric, FRESH, VECTORS[:2000]))[:, :10].astype(str)
+    found = sketches["neighbors"].query(FRESH).ids
+    assert np.mean([np.isin(true, ids) for true, ids in zip(nearest, found, strict=True)]) > 0.94
+
+
+def test_vectors_in_a_narrow_cone_are_centred_and_a_tighter_target_costs_rows_or_sharpness():
+    loose, tight = (tune_density(Split.of(VECTORS), "cosine", None, 10**6, 10**7, error, 0) for error in (0.3, 0.05))
+    assert "center" in loose.settings
+    assert tight.measured["error"] < 0.06 < loose.measured["error"] < 0.35
+    assert tight.settings["rows"] > loose.settings["rows"]
+
+
+def test_floats_are_kept_where_bytes_would_miss_the_recall():
+    offset = VECTORS + np.eye(1, 48, dtype=np.float32) * 1e4
+    tuned = [tune_neighbors(Split.of(vectors), "l2", None, 10**6, 0.9, 0) for vectors in (VECTORS, offset)]
+    assert [each.settings["storage"] for each in tuned] == ["int8", "float32"]
+    assert all(each.measured["recall"] > 0.88 for each in tuned)
+
+
+def test_a_target_out_of_reach_and_a_sample_too_small_are_said(tmp_path):
+    np.save(tmp_path / "a.npy", VECTORS[:500])
+    np.save(tmp_path / "b.npy", VECTORS[:50])
+    assert (
+        "was missed"
+        in vecsketch("tune", "a.npy", "--memory", "30kB", "--error", 0.001, "--metric", "l2", cwd=tmp_path).stderr
+    )
+    assert "at least 100 vectors" in vecsketch("tune", "b.npy", cwd=tmp_path).stderr
+
+
+def test_tuning_from_a_topic_keeps_the_streams_other_keys(embedded, tmp_path):
+    with Rig(*embedded, tmp_path) as rig:
+        rig.configure({"s": {"dim": 48, "metric": "l2", "id_field": "pk", "window": 500}})
+        client = rig.client()
+        client.send(rig.topic("s"), VECTORS[:1000], packed=False)
+        client.flush()
+        rig.produce(rig.topic("s"), [(None, b"junk")])
+        result = rig.run("tune", "--json", "--error", 0.3)
+    printed = json.loads(result.stdout)
+    assert (
+        printed["streams"]["s"].items()
+        >= {"topics": [rig.topic("s")], "id_field": "pk", "window": "500 records"}.items()
+    )
+    assert printed["measured"]["neighbors"]["stored"] == 600
+    assert "passed over 1 records" in result.stderr

@@ -1,0 +1,74 @@
+"""The fast path for JSON against the general one."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from vecsketch.serde.errors import Refusal
+from vecsketch.serde.json_numbers import QuickJson
+from vecsketch.serde.shapes import Layout, read_content
+
+LAYOUT = Layout(16)
+ONES = ", ".join("1" * 15)
+
+
+def general(value, layout=LAYOUT):
+    try:
+        return read_content(value, layout)
+    except Refusal as refusal:
+        return refusal.code
+
+
+def assert_same_or_declined(value):
+    quick = QuickJson(LAYOUT).read(value)
+    if quick is not None and np.isfinite(np.frombuffer(quick.vectors, "<f4")).all():
+        assert quick == general(value)
+    elif quick is not None:
+        assert general(value) == "not_finite" or general(value).vectors == quick.vectors
+
+
+@pytest.mark.parametrize("style", ["{!r}", "{:.9g}", "{:.3f}", "{:.20E}", "{:.30f}"])
+def test_numbers_as_producers_write_them_take_the_fast_path_and_give_the_same_bits(style):
+    rng, layout = np.random.default_rng(0), Layout(512, id_field="doc.pk", vector_field="doc.e")
+    for vector in rng.normal(size=(20, 512)) * 10.0 ** rng.integers(-12, 12, size=(20, 512)):
+        numbers = ",\n ".join(style.format(number) for number in vector.tolist())
+        value = ('{"tags": [1, 2], "doc": {"pk": "é", "e": [ ' + numbers + " ]}}").encode()
+        assert QuickJson(layout).read(value) == general(value, layout)
+
+
+@settings(max_examples=1500)
+@given(st.text("0123456789" * 3 + "-+.eE \x00n", max_size=30) | st.floats().map(repr) | st.integers().map(str))
+@example("-0")
+@example("-0.0")
+@example("01")
+@example("1.")
+@example("1e")
+@example("12345678:")
+@example("1e99999999999999999999")
+def test_any_token_is_read_as_the_general_path_reads_it(token):
+    assert_same_or_declined(f'{{"id": 7, "vector": [{token}, {ONES}]}}'.encode())
+    assert_same_or_declined(f"[{ONES}, {token}]".encode())
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        {"other": [2] * 16, "vector": [1] * 16},
+        {"note": str([2] * 16), "vector": [1] * 16},
+        {"id": str([2] * 16), "vector": [1] * 16},
+        {"other": [2] * 16, "vector": [7_310_584_926_037]},
+        {"ids": list(range(16)), "vectors": [[1] * 16] * 16},
+        {"vectors": [2] * 16},
+        {"vector": [1] * 17},
+    ],
+)
+def test_another_list_is_never_taken_for_the_vector(document):
+    assert QuickJson(LAYOUT).read(json.dumps(document).encode()) is None
+
+
+def test_a_cut_off_record_is_declined():
+    value = json.dumps({"vector": [0.123456789012] * 16}).encode()
+    assert [QuickJson(LAYOUT).read(value[:end]) for end in range(len(value))] == [None] * len(value)

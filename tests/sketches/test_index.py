@@ -1,0 +1,117 @@
+"""S-ANN past its exact range: bytes for storage, and an index for search."""
+
+import numpy as np
+import pytest
+
+from vecsketch.serde import dumps, loads
+from vecsketch.sketch_core import SANN, SWAKDE
+from vecsketch.sketch_core.exact import exact_distances
+
+from support.data import clustered
+
+NOISE = np.random.default_rng(0).normal(size=(12_300, 40)).astype(np.float32)
+DATA = {
+    "clusters": clustered(12_300, 100, clusters=60, spread=0.8),
+    "noise": NOISE,
+    "wide": clustered(12_300, 12, spread=1) @ np.random.default_rng(0).normal(size=(12, 700)).astype(np.float32),
+    "copies": np.repeat(NOISE[:300], 41, axis=0)[np.random.default_rng(0).permutation(12_300)],
+    "outliers": NOISE * np.where(np.arange(12_300) % 97 == 0, 1e30, 1)[:, None].astype(np.float32),
+    "flat": NOISE[:, :3],
+}
+
+
+def recall_of(ann, queries, k, **options):
+    """By distance, so that any of several equally near points will do."""
+    found, exact = ann.query(queries, k, **options), ann.query(queries, k, **options | {"recall": 1})
+    return np.mean(
+        [(ours <= theirs[-1]).sum() / k for ours, theirs in zip(found.distances, exact.distances, strict=True)]
+    )
+
+
+def filled(vectors, metric="l2", **settings):
+    ann = SANN(vectors.shape[1], metric, **{"memory": "20MB", "storage": "int8"} | settings)
+    ann.update(vectors, ids=range(len(vectors)))
+    return ann
+
+
+@pytest.mark.parametrize("name", DATA)
+@pytest.mark.parametrize(("metric", "storage"), [("l2", "int8"), ("cosine", "float32")])
+def test_it_finds_about_the_share_that_is_asked_for(name, metric, storage):
+    ann, queries = filled(DATA[name][:12_000], metric, storage=storage), DATA[name][12_000:]
+    for k in (1, 10, 150):
+        assert recall_of(ann, queries, k) > 0.955
+        assert recall_of(ann, queries, k, recall=0.9) > 0.84
+
+
+def test_a_low_recall_really_reads_less():
+    assert recall_of(filled(NOISE[:12_000]), NOISE[12_000:], 10, recall=0.6) < 0.9
+
+
+def test_it_follows_a_stream_that_moves_away():
+    ann = filled(DATA["clusters"][:12_000], window=6000)
+    moved = clustered(3300, 100, seed=5, clusters=200, spread=0.05) * 0.2 + 30
+    ann.update(moved[:3000], ids=range(20_000, 23_000))
+    assert recall_of(ann, moved[3000:], 10) > 0.95
+    assert recall_of(ann, DATA["clusters"][12_000:], 10) > 0.95
+
+
+def test_deleted_replaced_and_expired_points_leave_the_index():
+    vectors, ann = DATA["clusters"], SANN(100, "l2", memory="20MB", storage="int8", window="10s")
+    ann.update(vectors[:9000], ids=range(9000), timestamps=np.arange(9000))
+    ann.delete(range(5000, 6000))
+    ann.update(vectors[9000:10_000], ids=range(6000, 7000), timestamps=9000)
+    found = ann.query(vectors[:10_000], k=1, at=13_999)
+    expected = {n: n for n in (*range(4000, 5000), *range(7000, 9000))} | {n + 3000: n for n in range(6000, 7000)}
+    assert {n: int(found.ids[n][0]) for n in range(10_000) if found.distances[n][0] < 1e-3} == expected
+    assert {int(ids[0]) for ids in found.ids} <= set(expected.values())
+    assert found.searched == ann.stored(at=13_999) == len(expected)
+
+
+@pytest.mark.parametrize("dim", [1, 33, 64, 385])
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e37])
+def test_distances_between_bytes_are_those_of_the_stored_vectors(dim, scale):
+    vectors = np.random.default_rng(dim).normal(size=(30, dim)).astype(np.float32) * np.float32(scale)
+    ann = filled(vectors)
+    stored = np.array([ann.vector_of(n) for n in range(30)], np.float64)
+    assert (np.abs(stored - vectors) <= np.ptp(vectors.astype(float), axis=1, keepdims=True) / 509).all()
+    exact = np.sort(exact_distances("l2", stored, stored))
+    np.testing.assert_allclose(ann.query(vectors, k=30).distances, exact, rtol=1e-4, atol=1e-5 * scale)
+
+
+@pytest.mark.parametrize(
+    ("vectors", "metric", "expected"),
+    [
+        (DATA["clusters"], "cosine", "int8"),
+        (DATA["clusters"], "l1", "float32"),
+        (NOISE[:, :3], "l2", "float32"),
+        (NOISE + np.eye(1, 40, dtype=np.float32) * 1e4, "l2", "float32"),
+    ],
+    ids=["embeddings", "l1", "few dimensions", "a shared offset"],
+)
+def test_auto_is_exact_while_all_fit_and_then_takes_bytes_only_where_they_suffice(vectors, metric, expected):
+    assert filled(vectors[:100], metric, memory="200kB", storage="auto").storage == "float32"
+    assert filled(vectors, metric, memory="200kB", storage="auto").storage == expected
+
+
+def test_a_sketch_of_floats_merges_with_one_of_bytes():
+    vectors = DATA["clusters"]
+    small, large = SANN(100, memory="2MB"), filled(vectors[:8000], "cosine", memory="2MB", storage="auto")
+    small.update(vectors[8000:8100], ids=range(8000, 8100))
+    for merged in (loads(dumps(small)).merge(large), large.merge(small)):
+        assert (merged.storage, merged.stored()) == ("int8", 8100)
+        assert merged.query(vectors[7990:8010], k=1).ids == [[str(n)] for n in range(7990, 8010)]
+
+
+def test_ids_that_hold_a_zero_come_back_whole():
+    ann = SANN(1, "l2")
+    ann.update([[1], [2], [3]], ids=["a\0b", "\0", "é"])
+    assert ann.query([0]).ids == [["a\0b", "\0", "é"]]
+
+
+def test_threads_give_the_same_answers():
+    ann, kde = filled(NOISE[:12_000]), SWAKDE(40, window=500)
+    kde.update(NOISE)
+    for sketch in (ann, kde):
+        np.testing.assert_equal(
+            vars(sketch.query(NOISE[-300:], threads=4)), vars(sketch.query(NOISE[-300:], threads=1))
+        )

@@ -1,0 +1,63 @@
+"""The kernels compiled afresh for this processor and for the plainest of its family."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+
+import pytest
+
+PROGRAM = """
+import hashlib, json, re
+import numpy as np
+from vecsketch.serde import dumps
+from vecsketch.sketch_core import SANN, SWAKDE, centroids, hash_kernel, index_kernels, search
+from vecsketch.sketch_core.seeding import uniforms
+
+vectors, digest = uniforms(0, "test", 9000 * 70).reshape(-1, 70) - 0.4, hashlib.sha256()
+for metric in ("cosine", "l2", "l1"):
+    ann, kde = SANN(70, metric, memory="1MB", window=8000), SWAKDE(70, metric, window=3000, power=11)
+    for sketch in (ann, kde):
+        sketch.update(vectors)
+        digest.update(dumps(sketch))
+    found = ann.query(vectors[:50] + 0.1)
+    digest.update(repr(found.ids).encode() + np.concatenate(found.distances).tobytes())
+    digest.update(kde.collisions(vectors[:50]).counts.tobytes())
+kernels = {"hash": hash_kernel.hash_vectors, "scan": search._scan, "assign": centroids._assign_all}
+kernels["search"] = index_kernels.search
+code = {name: re.findall(r"\\w+", "".join(kernel.inspect_asm().values())) for name, kernel in kernels.items()}
+print(json.dumps({"digest": digest.hexdigest(), "code": {name: sorted(set(words)) for name, words in code.items()}}))
+"""
+#: For each hot loop, x86 instructions of which it must hold one.
+WANTED = {
+    "hash": {"vaddps", "addps"},
+    "scan": {"vpdpbusd", "vpdpwssd", "vpmaddwd", "pmaddwd"},
+    "assign": {"vpdpbusd", "vpdpwssd", "vpmaddwd", "pmaddwd"},
+    "search": {"vpopcntd", "vpsadbw", "psadbw"},
+}
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    plainest = {"NUMBA_CPU_NAME": "x86-64" if platform.machine() == "x86_64" else "generic", "NUMBA_CPU_FEATURES": ""}
+    runs = [
+        subprocess.Popen(
+            [sys.executable, "-c", PROGRAM],
+            env=os.environ | target | {"NUMBA_CACHE_DIR": str(tmp_path_factory.mktemp("kernels"))},
+            stdout=subprocess.PIPE,
+        )
+        for target in ({}, plainest)
+    ]
+    return [json.loads(run.communicate()[0]) for run in runs]
+
+
+def test_state_and_answers_are_the_same_bits_on_both(outcomes):
+    assert outcomes[0]["digest"] == outcomes[1]["digest"]
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the instructions listed are x86's")
+@pytest.mark.parametrize("loop", WANTED)
+def test_the_hot_loops_hold_vector_instructions(outcomes, loop):
+    for outcome in outcomes:
+        assert WANTED[loop] & set(outcome["code"][loop])
