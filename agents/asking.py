@@ -46,9 +46,9 @@ def _read_vectors(query: Query, stream: StreamConfig) -> Array:
     if "vector" in given and "vectors" in given:
         raise Refusal("bad_query", "give vector or vectors, not both")
     if "vector" in given:
-        vectors = as_matrix(read_vector(given["vector"], stream.dim), stream)
+        vectors = as_matrix(read_vector(given["vector"], stream.dim, stream.dtype), stream)
     elif "vectors" in given:
-        vectors = as_matrix(read_vectors(given["vectors"], stream.dim, MAX_QUERY_VECTORS), stream)
+        vectors = as_matrix(read_vectors(given["vectors"], stream.dim, MAX_QUERY_VECTORS, stream.dtype), stream)
     else:
         raise Refusal("missing_vector", f"the op {query.op} needs vector or vectors")
     faults = find_faults(vectors, stream.metric)

@@ -86,6 +86,17 @@ class Config:
         kafka = self.kafka
         return [kafka.queries_topic, kafka.replies_topic, kafka.rejects_topic, kafka.peers_topic]
 
+    def scores_topic(self, stream: StreamConfig) -> str:
+        return (stream.scores and stream.scores.topic) or f"{self.kafka.prefix}.scores.{stream.name}"
+
+    def alerts_topic(self, stream: StreamConfig) -> str:
+        return stream.extras["drift"].topic or f"{self.kafka.prefix}.alerts"
+
+    @property
+    def output_topics(self) -> list[str]:
+        scores = {self.scores_topic(stream) for stream in self.streams.values() if stream.scores}
+        return sorted(scores | {self.alerts_topic(s) for s in self.streams.values() if "drift" in s.features})
+
     @property
     def reply_patterns(self) -> tuple[str, ...]:
         return self.queries.reply_topics or (f"{self.kafka.replies_topic}*",)
@@ -97,7 +108,7 @@ class Config:
             isinstance(topic, str)
             and _TOPIC.fullmatch(topic) is not None
             and any(fnmatchcase(topic, pattern) for pattern in self.reply_patterns)
-            and topic not in self.vector_topics + self.service_topics
+            and topic not in self.vector_topics + self.service_topics + self.output_topics
         )
 
 
@@ -119,6 +130,8 @@ def load_config(source: "ConfigSource | Config" = None, environment: Mapping[str
         )
     except ValueError as error:
         raise ConfigError(str(error)) from None
-    if clash := set(config.vector_topics) & set(config.service_topics):
+    if clash := set(config.vector_topics) & {*config.service_topics, *config.output_topics}:
         raise ConfigError(f"{min(clash)} is one of vecsketch's own topics, and cannot feed a stream")
+    if clash := set(config.output_topics) & set(config.service_topics):
+        raise ConfigError(f"{min(clash)} is one of vecsketch's own topics, and cannot take scores or alerts")
     return config

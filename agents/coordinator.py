@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ..serde.errors import Refusal
@@ -15,6 +16,7 @@ from .context import Context
 from .features import OPS, OPTIONS, Ask
 from .gathering import Gathering, Sources
 from .shard import Progress, Shard
+from .store import StoreError
 from .stream_config import StreamConfig
 
 _INCOMPLETE = ("lost_records", "rebuilding", "problem")
@@ -32,7 +34,7 @@ class Coordinator:
         return query, stream, make_ask(query, stream, sent_at_ms)
 
     async def answer(self, envelope: Envelope, query: Query, stream: StreamConfig, ask: Ask, sent_at_ms: int) -> bytes:
-        needs = await self._partitions(stream, query.after)
+        needs, fetched = await self._partitions(stream, query.after), await self._fetch(stream, ask)
         gathering = Gathering(self._sources, stream.name, ask, needs, _budget_s(query, sent_at_ms))
         await gathering.run(live=query.consistency == "live")
         for (topic, number), next_offset in needs.items():
@@ -55,10 +57,19 @@ class Coordinator:
         def encode() -> bytes:
             parts = partials or [Shard(stream, Progress(None, 0, 0)).answer(ask)]
             return encode_answer(
-                envelope, OPS[ask.op].combine(parts, ask), {"complete": complete, "partitions": entries}
+                envelope,
+                OPS[ask.op].combine(parts, replace(ask, options={**ask.options, **fetched})),
+                {"complete": complete, "partitions": entries},
             )
 
         return await self._context.query_lane.run(encode)
+
+    async def _fetch(self, stream: StreamConfig, ask: Ask) -> Mapping[str, Any]:
+        fetch = OPS[ask.op].fetch
+        try:
+            return await self._sources.replicas.lane.run(fetch, self._context.store, stream, ask) if fetch else {}
+        except StoreError as error:
+            raise Refusal("unavailable", str(error)) from None
 
     async def _partitions(self, stream: StreamConfig, after: Mapping[Partition, int]) -> dict[Partition, int]:
         """Each partition of the stream, with the offset that it must have reached."""

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .context import Context
 from .holdings import Holdings
@@ -40,6 +40,16 @@ class Health:
 
     def findings(self) -> list[Finding]:
         return sorted([*self._of_connections(), *self._of_ingest(), *self._of_shards()], reverse=True)
+
+    def summary(self) -> dict[str, Any]:
+        findings = self.findings()
+        return {
+            "status": findings[0].severity.name.lower() if findings else "ok",
+            "problems": [each.message for each in findings],
+        }
+
+    def has(self, severity: Severity) -> bool:
+        return any(finding.severity >= severity for finding in self.findings())
 
     def _stalled(self, since: float) -> bool:
         return time.monotonic() - since > self.context.config.http.stall_after

@@ -1,4 +1,4 @@
-"""The worker's HTTP routes: probes and metrics."""
+"""The worker's HTTP routes: probes, metrics and the dashboard."""
 
 import logging
 from collections.abc import Awaitable, Callable
@@ -7,6 +7,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from ..config import ConfigError
+from . import dashboard
 from .health import Health, Severity
 
 log = logging.getLogger(__name__)
@@ -17,12 +18,7 @@ _PROBES = {"/readyz": Severity.WAITING, "/healthz": Severity.BLOCKED, "/livez": 
 async def serve_http(host: str, port: int, health: Health) -> web.AppRunner:
     def probe(limit: Severity) -> Callable[[web.Request], Awaitable[web.Response]]:
         async def handle(request: web.Request) -> web.Response:
-            findings = health.findings()
-            body = {
-                "status": findings[0].severity.name.lower() if findings else "ok",
-                "problems": [finding.message for finding in findings],
-            }
-            return web.json_response(body, status=503 if findings and findings[0].severity >= limit else 200)
+            return web.json_response(health.summary(), status=503 if health.has(limit) else 200)
 
         return handle
 
@@ -32,6 +28,7 @@ async def serve_http(host: str, port: int, health: Health) -> web.AppRunner:
 
     app = web.Application()
     app.add_routes([web.get("/metrics", metrics), *(web.get(path, probe(limit)) for path, limit in _PROBES.items())])
+    app.add_routes(dashboard.routes(health))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1.0)
     await runner.setup()
     try:
@@ -41,5 +38,5 @@ async def serve_http(host: str, port: int, health: Health) -> web.AppRunner:
         raise ConfigError(
             f"cannot listen on {host}:{port}: {error.strerror}. Set http.listen; port 0 picks a free one"
         ) from None
-    log.info("health and metrics on http://%s:%d", *runner.addresses[0][:2])
+    log.info("dashboard, health and metrics on http://%s:%d", *runner.addresses[0][:2])
     return runner

@@ -87,7 +87,10 @@ class Keeper:
             if not self._reached(offset) and self.lease and time.monotonic() < deadline:
                 await self.changed.until(lambda: self._reached(self._catch_up[0]), deadline - time.monotonic())
             if self.lease and self._reached(next_offset):
-                return await self._context.query_lane.run(self.lease.answer, ask)
+                try:
+                    return await self._context.query_lane.run(self.lease.answer, ask)
+                except TornShard as error:
+                    return str(error)
             if self._gave_up(next_offset):
                 return None if self.phase is Phase.RELEASED else self.problem
 

@@ -1,11 +1,11 @@
 """One worker's hold on one shard, from a restore until it lets go.
 
-The order that makes state exact is here: `prepare` a batch, have its rejects confirmed, `apply` it, and
-at any moment `checkpoint`. The methods block, and threads may call them at once.
+The order that makes state exact is here: `prepare` a batch, have its rejects confirmed, `apply` it and
+have its scores confirmed, and at any moment `checkpoint`. The methods block, and threads may call them at once.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -13,12 +13,15 @@ from ..serde.envelope import seal
 from ..serde.records import Decoded, Record, RecordDecoder
 from .features import Ask
 from .recovery import Committed, Opened
+from .scoring import Scored
 from .shard import Progress, ShardKey
-from .store import CheckpointStore, Manifest, Snapshot
+from .store import CheckpointStore, Manifest, Snapshot, StoreError
+
+_CONFIRM_WAIT_S = 5.0
 
 
 class TornShard(RuntimeError):
-    """An error interrupted `apply`, so the state matches no prefix of the log."""
+    """An error interrupted `apply`, so the state matches no prefix of the log, or covers unsent scores."""
 
 
 class Answer(NamedTuple):
@@ -37,8 +40,11 @@ class Lease:
         #: The checkpoint that Redis was last seen to hold.
         self.saved: Manifest | None = None
         self._rebuild_until = opened.rebuild_until
-        self._decoder = RecordDecoder(self.shard.stream.layout, self.shard.stream.metric, key.topic, key.partition)
-        self._lock = threading.Lock()
+        self._decoder = RecordDecoder(
+            self.shard.stream.layout, self.shard.stream.metric, key.topic, key.partition, self.shard.stream.schemas
+        )
+        #: Held while the sketches change; and from then until their scores are confirmed.
+        self._lock, self._confirmed = threading.Lock(), threading.Lock()
         self._torn = False
 
     @property
@@ -55,12 +61,22 @@ class Lease:
         latest = now_ms + int(stream.max_clock_skew * 1000) if stream.windowed_by_time else None
         return self._decoder.decode(self.shard.unseen(records), latest)
 
-    def apply(self, decoded: Decoded, next_offset: int) -> None:
-        with self._lock:
+    def apply(self, decoded: Decoded, next_offset: int, confirm: Callable[[Scored], None] | None = None) -> None:
+        """`next_offset` follows all the prepared records. No checkpoint passes `confirm`, which sends scores."""
+        if decoded.taken < len(decoded.records):
+            next_offset = decoded.records[decoded.taken].offset()
+        with self._confirmed:
             self._refuse_if_torn()
-            self._torn = True
-            self.shard.apply(decoded, next_offset)
-            self._torn = False
+            try:
+                with self._lock:
+                    self._torn = True
+                    scored = self.shard.apply(decoded, next_offset)
+                    self._torn = False
+                if scored and confirm:
+                    confirm(scored)
+            except BaseException:
+                self._torn = True
+                raise
 
     def answer(self, ask: Ask) -> Answer:
         with self._lock:
@@ -84,9 +100,13 @@ class Lease:
         for entry in head.entries:
             if entry.damaged:
                 store.discard(self.key, entry)
-        with self._lock:
+        if not self._confirmed.acquire(timeout=_CONFIRM_WAIT_S):
+            raise StoreError("the broker has not yet confirmed the scores that the checkpoint would cover")
+        try:
             self._refuse_if_torn()
             contents, progress, memory = self.shard.contents(), replace(self.progress), self.shard.nbytes
+        finally:
+            self._confirmed.release()
         snapshot = Snapshot(seal(contents), memory, self.shard.stream.settings, progress)
         del contents
         verdict, manifest = store.save(self.key, self.epoch, snapshot)

@@ -38,6 +38,11 @@ class Metrics:
         self.mismatches = self._counter("mismatches", "Mismatches found when restoring", "stream", "kind")
         self.checkpoints = self._counter("checkpoints", "Turns to checkpoint", "stream", "outcome")
         self.queries = self._counter("queries", "Replies, by error code or ok", "stream", "op", "outcome")
+        self.drift_alerts = self._counter("drift_alerts", "Times that a stream began to drift", "stream")
+        self.drift = {
+            field: Gauge(f"vecsketch_{name}", f"The last check's {field}", ["stream"], registry=self.registry)
+            for field, name in {"score": "drift_score", "p_value": "drift_p_value", "drifted": "drifted"}.items()
+        }
         self.checkpoint_seconds = self._histogram("checkpoint_seconds", "Time to save a checkpoint", "stream")
         self.query_seconds = self._histogram("query_seconds", "From reading a query to its reply", "stream", "op")
 

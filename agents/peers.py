@@ -53,7 +53,14 @@ class Result(msgspec.Struct, tag=True):
     outcome: Answer | str
 
 
-_DECODE = msgspec.msgpack.Decoder(Request | Claim | Result).decode
+class News(msgspec.Struct, tag=True):
+    """The outcome of a check for drift."""
+
+    sender: str
+    report: dict[str, Any]
+
+
+_DECODE = msgspec.msgpack.Decoder(Request | Claim | Result | News).decode
 Listener = Callable[[Claim | Result], None]
 
 
@@ -61,6 +68,7 @@ class Peers:
     def __init__(self, context: Context, keepers: Mapping[ShardKey, Keeper], topic_end: int) -> None:
         self.link = PeerLink(context.config.kafka, context.publisher, topic_end, self._receive)
         self.tasks = Tasks()
+        self.on_news: Callable[[dict[str, Any]], None] = lambda report: None
         self._context = context
         self._keepers = keepers
         self._listeners: dict[str, Listener] = {}
@@ -82,7 +90,10 @@ class Peers:
         partitions = [(*partition, offset) for partition, offset in needs.items()]
         await self._send(EVERYONE, Request(name, self.link.address, stream, fingerprint, *question, partitions, wait_s))
 
-    async def _send(self, to: str, message: Request | Claim | Result) -> None:
+    async def announce(self, report: dict[str, Any]) -> None:
+        await self._send(EVERYONE, News(self.link.address, report))
+
+    async def _send(self, to: str, message: Request | Claim | Result | News) -> None:
         try:
             await self.link.send(to, msgspec.msgpack.encode(message))
         except KafkaException as error:
@@ -94,7 +105,10 @@ class Peers:
         except (msgspec.DecodeError, RecursionError):
             log.warning("ignored a message from another worker that this release cannot read")
             return
-        if not isinstance(message, Request):
+        if isinstance(message, News):
+            if message.sender != self.link.address:
+                self.on_news(message.report)
+        elif not isinstance(message, Request):
             if listener := self._listeners.get(message.id):
                 listener(message)
         elif message.sender != self.link.address and len(self.tasks) < self._most_tasks:

@@ -36,7 +36,9 @@ def wanted_topics(config: Config) -> dict[str, dict[str, Any]]:
         return {"num_partitions": partitions, "config": limits}
 
     kafka = config.kafka
-    return {topic: {"num_partitions": -1} for topic in [*config.vector_topics, kafka.rejects_topic]} | {
+    return {
+        topic: {"num_partitions": -1} for topic in [*config.vector_topics, *config.output_topics, kafka.rejects_topic]
+    } | {
         kafka.queries_topic: short_lived(_QUERY_PARTITIONS, _HOUR_MS),
         kafka.replies_topic: short_lived(1, _HOUR_MS),
         kafka.peers_topic: short_lived(1, _HOUR_MS // 6),

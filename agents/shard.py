@@ -14,7 +14,9 @@ from ..serde.envelope import Contents, unseal
 from ..serde.errors import SnapshotError
 from ..serde.records import Decoded, Record
 from ..sketch_core.base import nest, unnest
+from ..sketch_core.novelty import NoveltyScale
 from .features import OPS, Ask
+from .scoring import Scored, apply_and_score
 from .stream_config import StreamConfig
 
 
@@ -49,6 +51,8 @@ class Shard:
         self.stream = stream
         self.progress = progress
         self.sketches: dict[str, Any] = stream.new_sketches()
+        #: Not among the settings: scores can be switched on or off without losing the sketches.
+        self._novelty = NoveltyScale() if stream.scores else None
 
     @property
     def nbytes(self) -> int:
@@ -58,7 +62,7 @@ class Shard:
         """The records that this shard does not hold yet."""
         return records[bisect_left(records, self.progress.next_offset, key=lambda record: record.offset()) :]
 
-    def apply(self, decoded: Decoded, next_offset: int) -> None:
+    def apply(self, decoded: Decoded, next_offset: int) -> Scored | None:
         """Take the decoded `unseen` records, which are all that the log holds below `next_offset`."""
         changes, progress = decoded.changes, self.progress
         starts_a_batch = np.diff(decoded.sources, prepend=-1) > 0
@@ -66,7 +70,10 @@ class Shard:
             progress.newest_timestamp = int(changes.timestamps.max(initial=progress.newest_timestamp))
         if self.stream.window and self.stream.window.unit == "batches":
             changes = replace(changes, timestamps=progress.batches + np.cumsum(starts_a_batch))
-        if len(changes.ids):
+        scored = None
+        if self._novelty and self.stream.scores and len(changes.vectors):
+            scored = apply_and_score(self.sketches, self._novelty, self.stream.scores, changes)
+        elif len(changes.ids):
             for sketch in self.sketches.values():
                 sketch.apply(changes)
         progress.applied += len(changes.vectors)
@@ -74,6 +81,7 @@ class Shard:
         progress.rejected += len(decoded.rejects)
         progress.batches += int(starts_a_batch.sum())
         progress.next_offset = max(progress.next_offset, next_offset)
+        return scored
 
     def skip_lost(self, next_offset: int) -> None:
         self.progress.lost += next_offset - self.progress.next_offset
@@ -93,7 +101,7 @@ class Shard:
 
     def contents(self) -> Contents:
         """The state for `seal`. Later changes to the shard leave it as it is."""
-        arrays: dict[str, Any] = {}
+        arrays = nest("novelty", self._novelty.state()) if self._novelty else {}
         for section, sketch in self.sketches.items():
             arrays |= nest(section, sketch.state())
         return Contents("shard", {"settings": self.stream.settings, "progress": asdict(self.progress)}, arrays)
@@ -107,6 +115,8 @@ class Shard:
             shard = cls(stream, Progress(**contents.params["progress"]))
             for section, sketch in shard.sketches.items():
                 sketch.restore(unnest(section, contents.arrays))
+            if shard._novelty and (history := unnest("novelty", contents.arrays)):
+                shard._novelty.restore(history)
         except (ValueError, TypeError, KeyError) as error:
             raise SnapshotError(f"the checkpoint cannot be used: {error}") from None
         return shard

@@ -7,9 +7,10 @@ from contextlib import AsyncExitStack, suppress
 
 from ..sketch_core.parallel import available_cores
 from .config import Config
-from .context import Context, Lane
+from .context import Context, Lane, Tasks
 from .coordinator import Coordinator
 from .desk import Desk
+from .drift_watch import DriftWatch
 from .gathering import Sources
 from .health import Health, Severity
 from .holdings import Holdings
@@ -56,8 +57,11 @@ class Stage:
         sources = Sources(
             self._holdings.keepers, self._peers, self._replicas, config.queries.peer_timeout, self._patience_s
         )
-        self._desk = Desk(context, self._query_feed, Coordinator(context, sources))
+        coordinator = Coordinator(context, sources)
+        self._desk = Desk(context, self._query_feed, coordinator)
         self.ingests = {name: Ingest(context, name) for name in config.streams}
+        activity = {name: ingest.activity for name, ingest in self.ingests.items()}
+        self._drift_watch = DriftWatch(context, coordinator, self._peers, self._holdings.keepers, activity)
         self._plumbing: list[Pump] = [context.publisher, catalog, self._peers.link, *fetchers.values()]
         pumps = [*self._plumbing, self._holdings.membership, self._query_feed]
         self.health = Health(context, self._holdings, self._query_feed, self.ingests, pumps)
@@ -65,13 +69,13 @@ class Stage:
 
     def _expose_metrics(self) -> None:
         metrics = self._context.metrics
+        for stream in self._context.config.streams.values():
+            if "drift" in stream.features:
+                metrics.drift["drifted"].labels(stream.name).set(0)
         metrics.watch(self._holdings.keepers)
         metrics.gauge("queries_pending", "Queries in hand", lambda: len(self._desk.pending))
         metrics.gauge("checkpoint_cache_bytes", "Copies of checkpoints held for queries", lambda: self._replicas.nbytes)
-        metrics.gauge("healthy", "1 if /healthz passes", lambda: not self._has(Severity.BLOCKED))
-
-    def _has(self, severity: Severity) -> bool:
-        return any(finding.severity >= severity for finding in self.health.findings())
+        metrics.gauge("healthy", "1 if /healthz passes", lambda: not self.health.has(Severity.BLOCKED))
 
     async def start(self) -> None:
         """Each step registers its own undoing, and `stop` runs those in reverse."""
@@ -87,7 +91,12 @@ class Stage:
         self._holdings.membership.start(self._on_crash)
         self._query_feed.start(self._on_crash)
         exits.push_async_callback(self._leave)
-        exits.callback(asyncio.create_task(self._announce()).cancel)
+        background = Tasks(self._on_crash)
+        background.spawn(self._announce())
+        for stream in context.config.streams.values():
+            if "drift" in stream.features:
+                background.spawn(self._drift_watch.run(stream))
+        exits.callback(background.cancel)
 
     async def stop(self) -> None:
         await self._exits.aclose()
@@ -100,7 +109,7 @@ class Stage:
         await asyncio.gather(*(pump.stop(timeout=3.0) for pump in self._plumbing))
 
     async def _announce(self) -> None:
-        while self._has(Severity.WAITING):
+        while self.health.has(Severity.WAITING):
             await asyncio.sleep(0.05)
         log.info("ready, with %d shards", len(self._holdings.keepers))
 

@@ -183,6 +183,17 @@ class CheckpointStore:
             _RESET_SCRIPT, key, ("epoch", "current", "previous"), "" if only_from_epoch is None else only_from_epoch
         )
 
+    def _baselines(self, stream: str) -> str:
+        return f"{self._prefix}:baselines:{stream}"
+
+    def save_baseline(self, stream: str, name: str, data: bytes) -> None:
+        with _as_store_error():
+            self._redis.hset(self._baselines(stream), name, data)
+
+    def read_baseline(self, stream: str, name: str) -> bytes | None:
+        with _as_store_error():
+            return self._redis.hget(self._baselines(stream), name)  # type: ignore[no-any-return]
+
     def keys(self, stream: str) -> set[ShardKey]:
         """The shards of a stream that have anything stored."""
         with _as_store_error():

@@ -22,12 +22,12 @@ def warm_up(stream: StreamConfig) -> None:
         FEATURES[section].warm_up(sketch)
     for op in OPS.values():
         if op.section is None or op.section in shard.sketches:
-            shard.answer(Ask(op.name, vectors, op.read_options({}, 1), 0))
+            shard.answer(Ask(op.name, vectors, op.read_options({"of": "a"}, 1), 0))
     Shard.restore(stream, seal(shard.contents()))
 
 
 def warm_up_everything() -> None:
     """Kernels do not depend on a stream's dimension or size, so a few small streams reach them all."""
     paper = {"neighbors": {"n": 2, "eta": 0, "radius": 0.1, "c": 2}}
-    for variant in ({"window": "1s"}, {"window": 9, "metric": "l2"}, {}, paper):
+    for variant in ({"window": "1s", "drift": {}}, {"window": 9, "metric": "l2", "drift": {}}, {}, paper):
         warm_up(StreamConfig.read("any", {"topics": ["any"], "dim": 2} | variant))

@@ -85,6 +85,8 @@ def worker_samples(rig, name, stream, vectors):
     while not samples or samples[-1][1] < vectors:
         applied = metric(worker, "vecsketch_vectors_total")
         samples.append((time.monotonic(), applied, process.memory_info().rss))
+        if len(samples) > 120 and samples[-120][1] == applied:
+            raise RuntimeError(f"the worker stopped at {applied:,.0f} of {vectors:,} vectors")
         time.sleep(0.5)
     worker.stop()
     return samples
@@ -104,10 +106,12 @@ def single_records(rig, report, vectors):
     row = [f"{early / 1e6:.0f} MB", f"{late / 1e6:.0f} MB", f"{late / early - 1:+.1%}", f"{peak / 1e6:.0f} MB"]
     report.table("resident", [f"At {count // 10:,} records", f"At {count:,}", "Change", "Highest sample"], [row])
     churning = worker_samples(rig, "churn", {"topics": [topic], "dim": 128, "window": 100_000}, min(count, 3_000_000))
+    scored = worker_samples(rig, "scored", {"topics": [topic], "dim": 128, "window": "1h", "scores": {}}, count)
     return [
         ("One vector a record", rate(samples), "stock Faust `take()`, decode only", faust),
         ("The same", rate(samples), "bare confluent-kafka loop, decode only", bare),
         ("The same, every vector stored (`window = 100000`)", rate(churning), "the same loop", bare),
+        ("One vector a record, with a score for each", rate(scored), "the worker without scores", rate(samples)),
     ]
 
 

@@ -1,4 +1,4 @@
-"""`vecsketch export` and `vecsketch reset`: commands on a stream's checkpoints."""
+"""`vecsketch export`, `baseline` and `reset`: commands on a stream's checkpoints."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..config import sections
 from ..serde import dumps
 from ..sketch_core.errors import MergeError
 from ..sketch_core.units import format_bytes
@@ -86,6 +87,29 @@ def _write_whole(path: Path, data: bytes) -> None:
         with suppress(OSError):
             draft.unlink()
         raise click.ClickException(f"cannot write {path}: {error.strerror}") from None
+
+
+@click.command()
+@click.argument("name")
+@config_option
+@click.option("-s", "--stream", help="Needed where the config has several.")
+@click.option("--windows", type=click.IntRange(1, 16), default=16, help="How many of the last windows.  [default: all]")
+def baseline(name: str, config_path: Path | None, stream: str | None, windows: int) -> None:
+    """Save what a stream looks like now, from its checkpoints, for drift to be measured against."""
+    from ..agents.features.drift import as_baseline
+    from .stored import Stored
+
+    stored = Stored(config_path)
+    chosen = pick_stream(stored.config, stream)
+    if "drift" not in chosen.features:
+        raise click.ClickException(f"a baseline needs [streams.{chosen.name}.drift]")
+    try:
+        sections.name("the name of a baseline", name)
+        data, count = as_baseline([_read(stored, key).sketches["drift"] for key in stored.shards(chosen)], windows)
+    except ValueError as error:
+        raise click.ClickException(str(error)) from None
+    stored.store.save_baseline(chosen.name, name, data)
+    click.echo(f"saved the baseline {name} of stream {chosen.name}, from {count:,} vectors")
 
 
 @click.command()

@@ -9,8 +9,10 @@ from confluent_kafka import KafkaException
 from ..client import QueryError, SendError
 from ..config import ConfigError
 from ..config.connect import describe
-from .checkpoints import export, reset
+from .checkpoints import baseline, export, reset
 from .demo import demo
+from .init import init
+from .load import load
 from .local import local
 from .query import query
 from .status import status
@@ -21,7 +23,7 @@ _EXPECTED = (ConfigError, ConnectionError, KafkaException, QueryError, SendError
 
 
 @click.group(
-    commands=[demo, local, worker, query, status, tune, export, reset, compile_kernels],
+    commands=[demo, local, init, worker, load, query, status, tune, baseline, export, reset, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="vecsketch")

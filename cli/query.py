@@ -24,11 +24,14 @@ _MOST_VECTORS = 100_000
 @click.option("-s", "--stream", help="Needed where the config has several.")
 @click.option("-v", "--vector", help="Numbers, such as 0.1,0.2,0.3 or a JSON list.")
 @click.option("-f", "--file", "path", help="Ask about every vector of a file, or of standard input with -.")
+@click.option("--id", "name", help="Ask about the vector that is stored under this id.")
 @file_options
 @click.option("-k", "--k", "k", type=int, help="How many neighbours.  [default: 10]")
 @click.option("--radius", type=float, help="No neighbour farther than this.")
 @click.option("--recall", type=float, help="The share of the nearest stored points to find; 1 scans them all.")
 @click.option("--estimator", help="For density: mean, or median_of_means.")
+@click.option("--baseline", help="For drift: compare with this saved baseline.")
+@click.option("--false-alarm-rate", type=float, help="For drift.")
 @click.option("--at", type=int, help="The end of a window by time, in milliseconds.  [default: now]")
 @click.option("--consistency", type=click.Choice(CONSISTENCIES), help="Ask the workers, or their checkpoints.")
 @click.option("--timeout", type=click.FloatRange(0.001, 600), default=30.0, show_default=True, help="In seconds.")
@@ -38,20 +41,23 @@ def query(
     config_path: Path | None,
     vector: str | None,
     path: str | None,
+    name: str | None,
     reading: FileOptions,
     timeout: float,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Ask the workers. OP is neighbors, density or stats."""
-    if vector is not None and path is not None:
-        raise click.UsageError("give --vector or --file, not both")
+    """Ask the workers. OP is neighbors, density, drift, stats or vector."""
+    if sum(given is not None for given in (vector, path, name)) > 1:
+        raise click.UsageError("give only one of --vector, --file and --id")
     vectors = None if vector is None else _parse_vector(vector)
     if path is not None:
         vectors = read_all(path, reading, _MOST_VECTORS, refuse_more=True).vectors
     with Client.from_config(config_path, timeout=timeout) as client:
         try:
-            reply = client.query(op, vectors, **options)
+            if name is not None and op != "vector":
+                vectors = _stored_vector(client, name, options)
+            reply = client.query(op, vectors, of=name if op == "vector" else None, **options)
         except (ValueError, OverflowError) as error:
             raise click.ClickException(str(error)) from None
     if as_json:
@@ -59,6 +65,16 @@ def query(
     else:
         _print_results(reply.results)
     _warn_of_coverage(reply)
+
+
+def _stored_vector(client: Client, name: str, options: dict[str, Any]) -> Any:
+    reply = client.query("vector", of=name, **{key: options[key] for key in ("stream", "at", "consistency")})
+    if (vector := reply.results[0]["vector"]) is None:
+        _warn_of_coverage(reply)
+        raise click.ClickException(
+            f"the id {brief(name)} is not stored: it was never sent, is gone, or is not in the sample"
+        )
+    return vector
 
 
 def _parse_vector(text: str) -> Any:

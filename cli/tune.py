@@ -83,7 +83,7 @@ def _from_topics(config: "Config", stream: "StreamConfig", count: int) -> Any:
     parts = []
     for topic in stream.topics:
         records = newest_records(config.kafka, topic, count // len(stream.topics), _MOST_BYTES // len(stream.topics))
-        decoded = RecordDecoder(stream.layout, stream.metric, topic, 0).decode(records)
+        decoded = RecordDecoder(stream.layout, stream.metric, topic, 0, stream.schemas).decode(records)
         if decoded.rejects:
             click.echo(
                 f"{topic}: passed over {len(decoded.rejects):,} records, as {decoded.rejects[0].refusal}", err=True

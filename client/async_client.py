@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .base import BaseClient
 from .replies import Reply
+from .writer import Shape
 
 
 class AsyncClient(BaseClient):
@@ -20,10 +21,10 @@ class AsyncClient(BaseClient):
         ids: Any = None,
         *,
         timestamps: ArrayLike | None = None,
-        packed: bool = True,
+        **shape: Any,
     ) -> None:
         self._session.check_open()
-        await asyncio.to_thread(self._session.writer.send, topic, vectors, ids, timestamps, packed)
+        await asyncio.to_thread(self._session.writer.send, topic, vectors, ids, timestamps, Shape(**shape))
 
     async def delete(self, topic: str, ids: Any) -> None:
         self._session.check_open()

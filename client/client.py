@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .base import BaseClient
 from .replies import Reply
+from .writer import Shape
 
 
 class Client(BaseClient):
@@ -23,15 +24,16 @@ class Client(BaseClient):
         ids: Any = None,
         *,
         timestamps: ArrayLike | None = None,
-        packed: bool = True,
+        **shape: Any,
     ) -> None:
         """Queue one vector or many. A known id has its vector replaced.
 
-        `timestamps` are in milliseconds, and default to now. `packed` puts many vectors in one record,
-        which is faster; a compacted topic needs `packed=False`, so that each record has its id as its key.
+        `timestamps` are in milliseconds, and default to now. Many vectors share a record, which is faster,
+        unless `packed=False`: a compacted topic needs each to have its id as its key. For a stream with its
+        own layout, give its `id_field` and `vector_field`, and `json=True` if it takes only JSON.
         """
         self._session.check_open()
-        self._session.writer.send(topic, vectors, ids, timestamps, packed)
+        self._session.writer.send(topic, vectors, ids, timestamps, Shape(**shape))
 
     def delete(self, topic: str, ids: Any) -> None:
         """Queue the removal of one id or many."""

@@ -5,21 +5,28 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
-import msgpack
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, murmur2
 from numpy.typing import ArrayLike, NDArray
 
 from ..config import KafkaConfig
 from ..config.connect import connect, describe
+from ..serde import documents
 from ..serde.keys import key_for
 from ..serde.limits import MAX_RECORD_VECTORS
 from ..sketch_core.ids import id_texts
 from .arrays import MESSAGE_BYTES, as_rows
 
 _METADATA_LIFE_S = 5.0
+
+
+class Shape(NamedTuple):
+    packed: bool = True
+    id_field: str = "id"
+    vector_field: str = "vector"
+    json: bool = False
 
 
 class SendError(Exception):
@@ -39,7 +46,7 @@ class Writer:
         self._partitions: dict[str, tuple[float, int]] = {}
         self._turns = count()
 
-    def send(self, topic: str, vectors: ArrayLike, ids: Any, timestamps: ArrayLike | None, packed: bool) -> None:
+    def send(self, topic: str, vectors: ArrayLike, ids: Any, timestamps: ArrayLike | None, shape: Shape) -> None:
         rows = as_rows(vectors)
         names = None if ids is None else id_texts(ids)
         if names is not None and len(names) != len(rows):
@@ -51,9 +58,9 @@ class Writer:
             raise ValueError("timestamps must be positive, in milliseconds since 1970")
         stamps = np.broadcast_to(times, len(rows)).astype(np.int64)
         for partition, members in self._spread(topic, names, len(rows)).items():
-            for run in _runs(members, rows, stamps, names, packed):
+            for run in _runs(members, rows, stamps, names, shape):
                 chosen = None if names is None else [names[i] for i in run]
-                key, value = _record(rows[run], chosen)
+                key, value = _record(rows[run], chosen, shape)
                 self._write(topic, key, value, partition, int(stamps[run[0]]))
 
     def delete(self, topic: str, ids: Any) -> None:
@@ -151,26 +158,35 @@ class Writer:
 
 
 def _runs(
-    members: Sequence[int], rows: NDArray[Any], stamps: NDArray[Any], names: Sequence[str] | None, packed: bool
+    members: Sequence[int], rows: NDArray[Any], stamps: NDArray[Any], names: Sequence[str] | None, shape: Shape
 ) -> Iterator[list[int]]:
     """Cut a partition's vectors into records, in order."""
     # A packed record is rejected whole, so a zero vector, which cosine refuses, travels alone.
     chosen = np.asarray(members)
-    alone = ~rows[chosen].any(axis=1) | (not packed)
+    alone = ~rows[chosen].any(axis=1) | (not shape.packed)
     cuts = np.flatnonzero(alone[1:] | alone[:-1] | (np.diff(stamps[chosen]) != 0)) + 1
     longest_id = 0 if names is None else max(len(names[i].encode()) for i in members)
-    most = min(MAX_RECORD_VECTORS, max(1, MESSAGE_BYTES // (4 * rows.shape[1] + longest_id + 3)))
+    most = min(
+        MAX_RECORD_VECTORS,
+        max(
+            1, MESSAGE_BYTES // ((25 if shape.json else 4) * rows.shape[1] + (6 if shape.json else 1) * longest_id + 5)
+        ),
+    )
     for start, end in zip([0, *cuts.tolist()], [*cuts.tolist(), len(chosen)], strict=True):
         for first in range(start, end, most):
             yield list(members[first : min(first + most, end)])
 
 
-def _record(rows: NDArray[Any], names: Sequence[str] | None) -> tuple[bytes | None, bytes]:
-    if len(rows) > 1:
-        return None, msgpack.packb({"ids": names, "vectors": rows.tobytes()})
-    if names is None:
-        return None, msgpack.packb({"vector": rows.tobytes()})
-    return key_for(names[0]), msgpack.packb({"id": names[0], "vector": rows.tobytes()})
+def _record(rows: NDArray[Any], names: Sequence[str] | None, shape: Shape) -> tuple[bytes | None, bytes]:
+    single = len(rows) == 1
+    numbers = (rows[0] if single else rows).tolist() if shape.json else rows.tobytes()
+    if single:
+        document = ({shape.id_field: names[0]} if names else {}) | {shape.vector_field: numbers}
+    else:
+        document = {"ids": names, "vectors": numbers}
+    return key_for(names[0]) if single and names else None, documents.encode(
+        document, "json" if shape.json else "msgpack"
+    )
 
 
 def _explain(topic: str, key: bytes | None, error: KafkaError) -> str:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import KafkaError, KafkaException, Producer
 
 from .kafka import KafkaConfig
 from .sections import ConfigError
@@ -47,3 +47,12 @@ def connect(kind: Callable[[dict[str, Any]], _Client], config: KafkaConfig, prop
             patience *= 2
         else:
             return client  # type: ignore[no-any-return]
+
+
+def is_embedded_cluster(client: Any, timeout: float) -> bool:
+    """Whether the brokers are librdkafka's built-in cluster."""
+    return str(client.list_topics(timeout=timeout).cluster_id).startswith("mockCluster")
+
+
+def is_embedded(config: KafkaConfig) -> bool:
+    return is_embedded_cluster(connect(Producer, config, config.producer_properties("client")), config.connect_timeout)

@@ -120,6 +120,9 @@ class KafkaConfig:
     def producer_properties(self, role: str) -> dict[str, Any]:
         tuning = {
             "enable.idempotence": True,
+            # With more in flight, a new partition can refuse the first batch and accept the second,
+            # and librdkafka then reports the first as delivered too.
+            "max.in.flight.requests.per.connection": 1,
             "partitioner": "murmur2_random",
             "linger.ms": 1,
             # The broker's limit decides, whatever it is.

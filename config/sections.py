@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
-from ..sketch_core.errors import brief, one_of, suggestion, whole_number
+from ..sketch_core.errors import brief, one_of, real_number, suggestion, whole_number
 from ..sketch_core.units import parse_bytes, parse_duration_ms
 
 _T = TypeVar("_T")
@@ -102,6 +102,10 @@ def seconds(path: str, value: Any) -> float:
 
 def integer(low: int, high: int) -> Reader:
     return lambda path, value: whole_number(path, typed(value), low, high)
+
+
+def number(low: float, high: float) -> Reader:
+    return lambda path, value: real_number(path, typed(value), low, high)
 
 
 def choice(*choices: str) -> Reader:

@@ -2,7 +2,7 @@
 FROM python:3.12-slim AS build
 COPY . /source
 RUN python -m venv /opt/vecsketch \
-    && /opt/vecsketch/bin/pip install --no-cache-dir --constraint /source/constraints.txt /source
+    && /opt/vecsketch/bin/pip install --no-cache-dir --constraint /source/constraints.txt "/source[avro]"
 
 FROM python:3.12-slim
 # Numba's cache is for one processor type. A named type makes the kernels compiled here valid wherever

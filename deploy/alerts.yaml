@@ -34,6 +34,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.stream }} rejects over 1% of its input. The rejects topic has the reasons."}
+      - alert: VecsketchDrift
+        expr: max by (stream) (vecsketch_drifted) == 1
+        for: 5m
+        labels: {severity: info}
+        annotations: {summary: "{{ $labels.stream }} has drifted."}
       - alert: VecsketchQueriesFailing
         expr: sum(rate(vecsketch_queries_total{outcome=~"overloaded|timeout|unavailable|internal"}[5m])) > 0
         for: 5m

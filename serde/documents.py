@@ -24,11 +24,15 @@ def encode(document: object, encoding: Encoding) -> bytes:
     return msgspec.json.encode(document) if encoding == "json" else bytes(msgpack.packb(document))
 
 
-def decode(data: bytes, encoding: Encoding) -> Any:
+def check_size(data: bytes) -> None:
     if not data:
         raise Refusal("empty_value", "the value is empty")
     if len(data) > MAX_MESSAGE_BYTES:
         raise Refusal("too_large", f"the value has {len(data):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
+
+
+def decode(data: bytes, encoding: Encoding) -> Any:
+    check_size(data)
     try:
         document = _decode_json(data) if encoding == "json" else _decode_msgpack(data)
         too_deep = _deeper_than(MAX_NESTING, document)

@@ -96,7 +96,7 @@ class QuickJson:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._numbers = np.empty(layout.dim, "<f4")
-        self.applies = layout.format in ("auto", "json") and layout.dim >= _LEAST_DIM
+        self.applies = layout.format in ("auto", "json", "debezium") and layout.dim >= _LEAST_DIM
 
     def read(self, value: bytes | None) -> Content | None:
         """None unless the record is valid, and its one vector is a plain list of numbers."""

@@ -1,12 +1,14 @@
 """Ids in record keys."""
 
 import json
+from contextlib import suppress
 
 from ..sketch_core.ids import id_text
 from . import documents
 from .errors import Refusal
+from .paths import unwrap
 
-_JSON_STARTS = ('"', "{")
+_JSON_STARTS = ('"', "{", "\0")
 
 
 def read_id(value: object) -> str:
@@ -29,10 +31,13 @@ def read_key(key: bytes, field: str = "id") -> str:
         raise Refusal("bad_id", "the record's key is needed as its id, but is not UTF-8 text") from None
     if not text.startswith(_JSON_STARTS):
         return read_id(text)
-    try:
-        value = documents.decode(key, "json")
-    except Refusal:
-        return read_id(text)
-    if isinstance(value, dict):
-        value = value.get(field, value.get("id", text))
+    with suppress(Refusal):
+        return id_in_key(documents.decode(key, "json"), field)
+    return read_id(text)
+
+
+def id_in_key(document: object, field: str) -> str:
+    """A decoded key is the id, or holds it: under the id's own field name, as `id`, or as its only field."""
+    if type(value := unwrap(document)) is dict:
+        value = value.get(field, value.get("id", next(iter(value.values())) if len(value) == 1 else None))
     return read_id(value)

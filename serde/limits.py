@@ -1,6 +1,8 @@
 """What a message may hold. The id limit is `sketch_core.ids.MAX_ID_BYTES`."""
 
 MAX_MESSAGE_BYTES = 8 * 2**20
+#: Vectors times dimensions, in one message.
+MAX_MESSAGE_NUMBERS = 2**22
 MAX_NESTING = 32
 MAX_RECORD_VECTORS = 65_536
 MAX_QUERY_VECTORS = 1024

@@ -13,9 +13,13 @@ from ..sketch_core.ids import Ids, id_texts
 from ..sketch_core.jit import Array
 from ..sketch_core.vectors import FAULTS, NOT_FINITE, find_faults
 from .errors import Refusal
+from .framing import Schemas, ValueReader
 from .json_numbers import QuickJson
-from .keys import read_id, read_key
-from .shapes import Layout, read_content
+from .keys import read_id
+from .shapes import Layout
+
+# Sparse vectors grow when decoded, so a batch of them is taken in parts.
+_MOST_DECODED_BYTES = 2**25
 
 
 class Record(Protocol):
@@ -38,6 +42,11 @@ class Decoded:
     #: For each vector, the index of the record that it came in.
     sources: Array
     rejects: list[Reject]
+    #: The ids of `changes` as text, and the records that were decoded.
+    ids: Sequence[str]
+    records: Sequence[Record]
+    #: How many of the records were looked at. The rest must be decoded next.
+    taken: int
 
 
 class _Gathered(NamedTuple):
@@ -46,12 +55,14 @@ class _Gathered(NamedTuple):
     sources: Array
     inserts: Array
     rows: bytes
+    taken: int
 
 
 class RecordDecoder:
     """What a record means never depends on the others in its batch."""
 
-    def __init__(self, layout: Layout, metric: str, topic: str, partition: int) -> None:
+    def __init__(self, layout: Layout, metric: str, topic: str, partition: int, schemas: Schemas | None = None) -> None:
+        self._reader = ValueReader(layout, schemas)
         self._layout = layout
         self._metric = metric
         self._position = f"{topic}:{partition}"
@@ -59,9 +70,12 @@ class RecordDecoder:
         self._quick_json = QuickJson(layout)
 
     def decode(self, records: Sequence[Record], latest_timestamp: int | None = None) -> Decoded:
-        """Timestamps are read, and checked against `latest_timestamp`, only if that is given."""
+        """Timestamps are read, and checked against `latest_timestamp`, only if that is given.
+
+        Raises `ConnectionError` while a schema cannot be looked up.
+        """
         refusals: dict[int, Refusal] = {}
-        ids, sources, inserts, rows = self._gather_plain(records) or self._gather(records, refusals)
+        ids, sources, inserts, rows, taken = self._gather_plain(records) or self._gather(records, refusals)
         vectors = np.frombuffer(rows, "<f4").astype(np.float32, copy=False).reshape(-1, self._layout.dim)
         vector_sources = sources[inserts]
         self._refuse_faults(vectors, vector_sources, refusals)
@@ -77,7 +91,9 @@ class RecordDecoder:
             timestamps = None if timestamps is None else timestamps[kept_rows]
         vectors.flags.writeable = False
         changes = Changes(Ids.pack(ids), np.where(inserts, np.cumsum(inserts) - 1, DELETE), vectors, timestamps)
-        return Decoded(changes, vector_sources, [Reject(records[i], refusals[i]) for i in sorted(refusals)])
+        return Decoded(
+            changes, vector_sources, [Reject(records[i], refusals[i]) for i in sorted(refusals)], ids, records, taken
+        )
 
     def _gather_plain(self, records: Sequence[Record]) -> _Gathered | None:
         """The fast path: every record is a msgpack map of an id and float32 bytes, and nothing else."""
@@ -89,15 +105,16 @@ class RecordDecoder:
         except (msgspec.DecodeError, ValueError, TypeError):
             return None
         rows = b"".join([item.vector for item in plain])
-        return _Gathered(ids, np.arange(len(ids)), np.ones(len(ids), np.bool_), rows)
+        return _Gathered(ids, np.arange(len(ids)), np.ones(len(ids), np.bool_), rows, len(records))
 
     def _gather(self, records: Sequence[Record], refusals: dict[int, Refusal]) -> _Gathered:
         names, indices, inserts, rows = [], [], [], []
+        size, taken = 0, len(records)
         quick = self._quick_json if self._quick_json.applies else None
         for index, record in enumerate(records):
             try:
                 value = record.value()
-                ids, vectors, packed = (quick and quick.read(value)) or read_content(value, self._layout)
+                ids, vectors, packed = (quick and quick.read(value)) or self._reader.read(value)
                 names.append(self._implied_ids(record, vectors, packed) if ids is None else ids)
             except Refusal as refusal:
                 refusals[index] = refusal.with_traceback(None)
@@ -105,10 +122,13 @@ class RecordDecoder:
             indices.append(index)
             inserts.append(vectors is not None)
             rows.append(vectors or b"")
+            if (size := size + len(rows[-1])) > _MOST_DECODED_BYTES:
+                taken = index + 1
+                break
         counts = np.fromiter(map(len, names), np.int64, len(names))
         sources = np.repeat(np.array(indices, np.int64), counts)
         flat = list(chain.from_iterable(names))
-        return _Gathered(flat, sources, np.repeat(np.array(inserts, np.bool_), counts), b"".join(rows))
+        return _Gathered(flat, sources, np.repeat(np.array(inserts, np.bool_), counts), b"".join(rows), taken)
 
     def _implied_ids(self, record: Record, vectors: bytes | None, packed: bool) -> Sequence[str]:
         """Without an id of its own a vector takes the record's key, or else its position."""
@@ -118,7 +138,7 @@ class RecordDecoder:
             read_id(f"{position}:{count - 1}")
             return [f"{position}:{i}" for i in range(count)]
         if key := record.key():
-            return [read_key(key, self._layout.id_field.rpartition(".")[2])]
+            return [self._reader.key_id(key)]
         if vectors is None:
             raise Refusal("missing_key", "a null value deletes the id in the record's key, but it has no key")
         return [read_id(f"{self._position}:{record.offset()}")]

@@ -1,18 +1,29 @@
-"""One record's value as the ids and vectors that it adds or deletes."""
+"""One decoded value as the ids and vectors that it adds or deletes."""
 
+import base64
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..sketch_core.errors import brief
 from ..sketch_core.ids import id_texts
-from . import documents
 from .errors import Refusal
 from .keys import read_id
 from .limits import MAX_RECORD_VECTORS
-from .vectors import read_vector, read_vectors
+from .paths import Many, pick, unwrap
+from .vectors import is_numpy_map, read_vector, read_vectors
 
-FORMATS = ("auto", "json", "msgpack")
+FORMATS = ("auto", "json", "msgpack", "avro", "raw", "debezium")
+_UNCHANGED = "__debezium_unavailable_value"
+_UNCHANGED_BYTES = _UNCHANGED.encode()
+#: Debezium spells its placeholder in the column's own type.
+_UNCHANGED_FORMS = (
+    _UNCHANGED,
+    [_UNCHANGED],
+    _UNCHANGED_BYTES,
+    base64.b64encode(_UNCHANGED_BYTES).decode(),
+    list(_UNCHANGED_BYTES),
+)
 
 
 @dataclass(frozen=True)
@@ -23,59 +34,63 @@ class Layout:
     format: str = "auto"
     id_field: str = "id"
     vector_field: str = "vector"
-
-    def encoding(self, value: bytes) -> documents.Encoding:
-        if self.format == "auto":
-            return documents.detect(value)
-        return "json" if self.format == "json" else "msgpack"
+    dtype: str = "float32"
 
 
 class Content(NamedTuple):
-    #: None where the value names no id.
+    #: None where the value names no id. Empty where it changes nothing.
     ids: Sequence[str] | None
     #: Float32 rows, or None for a delete.
     vectors: bytes | None
     packed: bool = False
 
 
-def pick(document: Any, path: str) -> Any:
-    """The value at a dotted path, or None. A key that itself holds dots comes first."""
-    if type(document) is not dict:
-        return None
-    if path in document:
-        return document[path]
-    first, dot, rest = path.partition(".")
-    return pick(document.get(first), rest) if dot else None
-
-
-def read_content(value: bytes | None, layout: Layout) -> Content:
-    if value is None:
-        return Content(None, None)
-    return read_document(documents.decode(value, layout.encoding(value)), layout)
-
-
 def read_document(document: Any, layout: Layout) -> Content:
+    if (payload := unwrap(document)) is None and document is not None:
+        return Content(None, None)
+    return _read_change(payload, layout) if layout.format == "debezium" else _read_row(payload, layout)
+
+
+def _read_row(document: Any, layout: Layout) -> Content:
     if type(document) in (list, bytes):
         return Content(None, read_vector(document, layout.dim))
     if type(document) is not dict:
         raise Refusal("missing_vector", f"the value must be an object or a vector, got {brief(document)}")
     if (vector := pick(document, layout.vector_field)) is not None:
         name = pick(document, layout.id_field)
-        return Content(None if name is None else [read_id(name)], read_vector(vector, layout.dim))
+        if type(vector) is Many:
+            return _read_many(name, vector, layout)
+        return Content(None if name is None else [read_id(name)], read_vector(vector, layout.dim, layout.dtype))
     if (vectors := document.get("vectors")) is not None:
-        return _read_packed(document.get("ids"), vectors, layout.dim)
-    raise Refusal(
-        "missing_vector",
-        f"no vector at {layout.vector_field!r}; the fields are {brief(list(document), 120)}. "
-        "Set vector_field if it has another name",
+        return _read_packed(document.get("ids"), vectors, layout)
+    if is_numpy_map(document):
+        return Content(None, read_vector(document, layout.dim))
+    hint = (
+        'Set format = "debezium"' if {"op", "after"} <= document.keys() else "Set vector_field if it has another name"
+    )
+    message = f"no vector at {layout.vector_field!r}; the fields are {brief(list(document), 120)}. {hint}"
+    raise Refusal("missing_vector", message)
+
+
+def _read_many(name: object, vectors: Many, layout: Layout) -> Content:
+    """The vectors of a path through a list, as in an embeddings API's response."""
+    if type(name) is Many:
+        return _read_packed(list(name), list(vectors), layout)
+    if len(vectors) == 1:
+        return Content(None if name is None else [read_id(name)], read_vector(vectors[0], layout.dim, layout.dtype))
+    content = _read_packed(None, list(vectors), layout)
+    return (
+        content
+        if name is None
+        else content._replace(ids=[read_id(f"{read_id(name)}:{i}") for i in range(len(vectors))])
     )
 
 
-def _read_packed(ids: object, vectors: object, dim: int) -> Content:
-    rows = read_vectors(vectors, dim, MAX_RECORD_VECTORS)
+def _read_packed(ids: object, vectors: object, layout: Layout) -> Content:
+    rows = read_vectors(vectors, layout.dim, MAX_RECORD_VECTORS, layout.dtype)
     if ids is None:
         return Content(None, rows, packed=True)
-    count = len(rows) // (4 * dim)
+    count = len(rows) // (4 * layout.dim)
     if type(ids) is not list or len(ids) != count:
         got = f"{len(ids)} ids" if type(ids) is list else brief(ids)
         raise Refusal("bad_id", f"ids must list one id for each of the {count} vectors, got {got}")
@@ -83,3 +98,16 @@ def _read_packed(ids: object, vectors: object, dim: int) -> Content:
         return Content(id_texts(ids), rows, packed=True)
     except ValueError as error:
         raise Refusal("bad_id", str(error)) from None
+
+
+def _read_change(event: Any, layout: Layout) -> Content:
+    op = event.get("op") if type(event) is dict else None
+    if op == "d":
+        name = pick(event.get("before"), layout.id_field)
+        return Content(None if name is None else [read_id(name)], None)
+    if op not in ("c", "r", "u"):
+        raise Refusal("bad_change", f"a Debezium event's op must be c, r, u or d, got {brief(op)}")
+    vector = pick(event.get("after"), layout.vector_field)
+    if op == "u" and vector in _UNCHANGED_FORMS:
+        return Content([], b"")
+    return _read_row(event.get("after"), layout)

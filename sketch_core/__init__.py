@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .base import Sketch
     from .density import Density
+    from .discrepancy import Drift
+    from .drift import DriftDetector
     from .errors import MergeError
     from .lsh import LSH
     from .neighbors import Neighbors
@@ -16,13 +18,14 @@ if TYPE_CHECKING:
     from .sann import SANN
     from .swakde import SWAKDE
 
-__all__ = ["LSH", "RACE", "SANN", "SWAKDE", "Density", "MergeError", "Neighbors", "Sketch"]
+__all__ = ["LSH", "RACE", "SANN", "SWAKDE", "Density", "Drift", "DriftDetector", "MergeError", "Neighbors", "Sketch"]
 
 #: Snapshot kind -> the class that opens it, which lives in the module of the same name.
-KINDS = {"race": "RACE", "sann": "SANN", "swakde": "SWAKDE"}
+KINDS = {"drift": "DriftDetector", "race": "RACE", "sann": "SANN", "swakde": "SWAKDE"}
 
 _HOMES = {
     "Density": "density",
+    "Drift": "discrepancy",
     "LSH": "lsh",
     "MergeError": "errors",
     "Neighbors": "neighbors",

@@ -29,6 +29,15 @@ class Changes:
     #: For each vector, its timestamp or batch number. Only windows by time or batches read it.
     timestamps: Array | None
 
+    def between(self, start: int, end: int) -> "Changes":
+        """The changes for the ids from `start` to before `end`."""
+        rows = self.rows[start:end]
+        used = rows[rows != DELETE]
+        part = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
+        times = None if self.timestamps is None else self.timestamps[part]
+        ids = Ids(self.ids.text, self.ids.starts[start : end + 1])
+        return Changes(ids, np.where(rows == DELETE, DELETE, rows - part.start), self.vectors[part], times)
+
 
 class Sketch(ABC):
     kind: ClassVar[str]

@@ -15,6 +15,14 @@ def _add(counters: Array, codes: Array, amount: int) -> None:
             counters[row, codes[i, row]] += amount
 
 
+@kernel
+def _add_and_count(counters: Array, codes: Array, sums: Array) -> None:
+    for i in range(codes.shape[0]):
+        for row in range(codes.shape[1]):
+            sums[i] += counters[row, codes[i, row]]
+            counters[row, codes[i, row]] += 1
+
+
 class Counters:
     def __init__(self, rows: int, cells: int) -> None:
         self.values = np.zeros((rows, cells), np.int64)
@@ -25,6 +33,12 @@ class Counters:
 
     def add(self, codes: Array, amount: int = 1) -> None:
         _add(self.values, codes, amount)
+
+    def add_and_count(self, codes: Array) -> Array:
+        """For each vector, the sum of its cells just before it was added."""
+        sums = np.zeros(len(codes))
+        _add_and_count(self.values, codes, sums)
+        return sums
 
     def count(self, codes: Array) -> Array:
         counts: Array = self.values[np.arange(len(self.values)), codes].astype(np.float64)

@@ -1,26 +1,20 @@
 """Density from collision counts, as RACE and SW-AKDE both estimate it."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .base import Sketch
 from .errors import one_of, whole_number
+from .hashed import HashedSketch
 from .jit import Array
-from .lsh import LSH
 from .parallel import in_parts
 from .vectors import as_vectors
-from .window import WindowSpec
 
 ESTIMATORS = ("mean", "median_of_means")
-MAX_CELLS_IN_A_ROW = 2**16
-MAX_CELLS = 2**26
-# Hash this many values at a time: it bounds scratch memory and keeps it in the cache.
-_SLICE_VALUES = 2**15
 
 
 @dataclass(frozen=True)
@@ -73,32 +67,7 @@ class Collisions:
         return Density(np.clip(density, 0, 1), np.sqrt(variance), round(self.count))
 
 
-class DensitySketch(Sketch):
-    def __init__(
-        self,
-        dim: int,
-        metric: str,
-        window: WindowSpec,
-        rows: int,
-        power: int,
-        bandwidth: float | None,
-        cells: int | None,
-        center: ArrayLike | None,
-        seed: int,
-    ) -> None:
-        super().__init__(dim, metric, window, seed)
-        if cells is not None:
-            whole_number("cells", cells, 2, MAX_CELLS_IN_A_ROW)
-        self.lsh = LSH(dim, metric, rows=rows, power=power, bandwidth=bandwidth, cells=cells, center=center, seed=seed)
-        whole_number("rows times cells", self.lsh.rows * self.lsh.cells, 2, MAX_CELLS)
-
-    @property
-    def params(self) -> dict[str, Any]:
-        lsh = self.lsh
-        center = None if lsh.center is None else lsh.center.tolist()
-        shape = {"rows": lsh.rows, "power": lsh.power, "cells": lsh.cells}
-        return super().params | shape | {"bandwidth": lsh.bandwidth, "center": center}
-
+class DensitySketch(HashedSketch):
     def query(
         self,
         queries: ArrayLike,
@@ -120,14 +89,12 @@ class DensitySketch(Sketch):
         checked = as_vectors(queries, self.dim, self.metric)
         codes = np.empty((len(checked), self.lsh.rows), np.uint32)
         in_parts(len(checked), threads, lambda part: np.copyto(codes[part], self.lsh.hash_checked(checked[part])))
-        return Collisions(*self._count(codes, at), 1 / self.lsh.cells if self.lsh.rehashed else 0.0)
+        return Collisions(*self._count(codes, at), self._accident_rate)
 
     @abstractmethod
     def _count(self, codes: Array, at: int | None) -> tuple[Array, float, float]:
         """The first three fields of `Collisions`."""
 
-    def _hashed(self, vectors: Array) -> Iterator[tuple[slice, Array]]:
-        length = max(16, _SLICE_VALUES // self.lsh.rows)
-        for start in range(0, len(vectors), length):
-            part = slice(start, start + length)
-            yield part, self.lsh.hash_checked(vectors[part])
+    @property
+    def _accident_rate(self) -> float:
+        return 1 / self.lsh.cells if self.lsh.rehashed else 0.0

@@ -174,28 +174,64 @@ def rebuild(
     return at
 
 
+@step
+def _bounds(data: Array, starts: Array, index: int, cutoff: int) -> tuple[int, int, int]:
+    """The fewest and the most arrivals after `cutoff` that a cell allows, and the cutoff at which that changes."""
+    at, end = signed(starts[np.uint64(index)]), signed(starts[np.uint64(index + 1)])
+    time, low, high, sign = 0, 0, 0, 1
+    while at < end:
+        later, at = _read(data, at)
+        low_change, at = _read(data, at)
+        high_change, at = _read(data, at)
+        time, low, high, sign = time + later, low + sign * low_change, high + sign * high_change, -1
+        if time > cutoff:
+            return low, high, time
+    return 0, 0, 2**62
+
+
 @kernel
 def look_up(data: Array, starts: Array, recent: Array, codes: Array, cutoff: int, counts: Array) -> int:
     """Estimate the arrivals after `cutoff` in each given cell. Returns the widest gap between bounds."""
     widest = 0
     for i in range(codes.shape[0]):
         for row in range(codes.shape[1]):
-            index = row * recent.shape[1] + codes[i, row]
-            start, end = signed(starts[index]), signed(starts[index + 1])
-            counts[i, row] = recent[row, codes[i, row]]
-            at = start
-            time = low = high = 0
-            while at < end:
-                sign = 1 if at == start else -1
-                later, at = _read(data, at)
-                low_change, at = _read(data, at)
-                high_change, at = _read(data, at)
-                time, low, high = time + later, low + sign * low_change, high + sign * high_change
-                if time > cutoff:
-                    counts[i, row] += (low + high) / 2
-                    widest = max(widest, high - low)
-                    break
+            low, high, _ = _bounds(data, starts, row * recent.shape[1] + codes[i, row], cutoff)
+            counts[i, row] = recent[row, codes[i, row]] + (low + high) / 2
+            widest = max(widest, high - low)
     return widest
+
+
+@kernel
+def look_up_in_turn(
+    data: Array,
+    starts: Array,
+    staged: Array,
+    first: int,
+    recent: Array,
+    cutoffs: Array,
+    expiry: tuple[Array, Array],
+    sums: Array,
+) -> None:
+    """For each staged arrival from `first` on, add to `sums` the counts of its cells just before it came.
+
+    `recent` counts the staged arrivals before `first`, and is used up. `expiry` lists staged arrivals and,
+    in rising order, the turns before which they leave.
+    """
+    leavers, turns = expiry
+    for row in range(len(staged)):
+        codes, own, left = staged[row], recent[row], 0
+        # Cutoffs only rise, so a cell's estimate stands for as long as its bucket does.
+        estimates, valid_until = np.zeros(len(own)), np.full(len(own), -(2**62))
+        for i in range(len(sums)):
+            while left < len(turns) and turns[left] <= i:
+                own[codes[leavers[left]]] -= 1
+                left += 1
+            cell = codes[np.uint64(first + i)]
+            if cutoffs[i] >= valid_until[cell]:
+                low, high, valid_until[cell] = _bounds(data, starts, row * len(own) + cell, cutoffs[i])
+                estimates[cell] = (low + high) / 2
+            sums[i] += own[cell] + estimates[cell]
+            own[cell] += 1
 
 
 @kernel

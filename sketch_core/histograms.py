@@ -58,17 +58,31 @@ class Histograms:
             error *= _WIDENING
         return error
 
-    def add(self, codes: Array, times: Array) -> None:
-        while len(times):
-            room = len(self._times) - self._waiting
-            taken = times[:room]
-            kernels.stage(codes[:room], self._codes, self._waiting, self._tally)
-            self._times[self._waiting : self._waiting + len(taken)] = taken
-            self._waiting += len(taken)
-            self.newest = max(self.newest, int(taken.max()))
+    def add(self, codes: Array, times: Array, sums: Array | None = None) -> None:
+        """`sums`, if given, gets for each arrival the total of its cells' counts just before it came."""
+        start = 0
+        while start < len(times):
+            first, part = self._waiting, slice(start, start + len(self._times) - self._waiting)
+            before = None if sums is None else self._tally.copy()
+            kernels.stage(codes[part], self._codes, first, self._tally)
+            self._waiting += len(times[part])
+            self._times[first : self._waiting] = times[part]
+            if before is not None and sums is not None:
+                self._count_in_turn(first, before, sums[part])
+            self.newest = max(self.newest, int(times[part].max()))
             if self._waiting == len(self._times):
                 self._rebuild(_NO_DATA, _NO_STARTS)
-            codes, times = codes[room:], times[room:]
+            start = part.stop
+
+    def _count_in_turn(self, first: int, tally: Array, sums: Array) -> None:
+        times = self._times[: self._waiting]
+        cutoffs = np.maximum(np.maximum.accumulate(times[first:]), self.newest) - self._window
+        leavers = np.flatnonzero(times <= cutoffs[-1])
+        # One that is already too old when it comes leaves at the next turn.
+        turns = np.maximum(np.searchsorted(cutoffs, times[leavers]), leavers - first + 1)
+        order = np.argsort(turns)
+        expiry = leavers[order], turns[order]
+        kernels.look_up_in_turn(self._data, self._starts, self._codes, first, tally, cutoffs, expiry, sums)
 
     def count(self, codes: Array, cutoff: int) -> tuple[Array, float]:
         """Estimate the arrivals after `cutoff` in each given cell, and the most that any is off by."""

@@ -16,6 +16,8 @@ from .vectors import as_vectors
 from .window import Window, WindowSpec
 
 MAX_MEMORY = 4 * 10**9
+# Scoring looks each cell up once for each slice, so its slices are long.
+_SCORED_VALUES = 2**18
 # The window's own size divides every answer and has no rows to average over, so it is counted finely.
 _SIZE_ERROR = 0.002
 _SIZE_BUFFER = 4096
@@ -121,6 +123,29 @@ class SWAKDE(DensitySketch):
             if self._size:
                 self._size.add(np.zeros((len(times), 1), np.uint32), times)
         self.seen += len(vectors)
+
+    def score_and_update(self, vectors: ArrayLike, *, timestamps: ArrayLike | None = None) -> tuple[Array, Array]:
+        """`update`, and return each vector's density just before it was added, and how many that is a mean over."""
+        checked = as_vectors(vectors, self.dim, self.metric)
+        sums, counts = np.zeros(len(checked)), np.arange(self.seen, self.seen + len(checked), dtype=np.float64)
+        if isinstance(self._cells, Counters):
+            for part, codes in self._hashed(checked):
+                sums[part] = self._cells.add_and_count(codes)
+        else:
+            times = self._clock(len(checked), timestamps, self._cells.newest)
+            for part, codes in self._hashed(checked, _SCORED_VALUES):
+                self._cells.add(codes, times[part], sums[part])
+            if self._size:
+                counts[:] = 0
+                self._size.add(np.zeros((len(times), 1), np.uint32), times, counts)
+            elif self.window:
+                # The window has made room for the newcomer.
+                counts = np.minimum(counts, self.window.length - 1)
+        self.seen += len(checked)
+        shares = sums / (self.lsh.rows * np.maximum(counts, 1))
+        return np.clip((shares - self._accident_rate) / (1 - self._accident_rate), 0, 1), np.rint(counts).astype(
+            np.int64
+        )
 
     def _count(self, codes: Array, at: int | None) -> tuple[Array, float, float]:
         if isinstance(self._cells, Counters) or self.window is None:

@@ -17,7 +17,8 @@ from .window import Window
 LEAST_SAMPLE = 100
 _HELD_OUT, _MOST_REFERENCE = 300, 10_000
 _FIRST_ROWS, _MOST_ROWS = 16, 4096
-_POWERS = (1, 2, 4, 6, 8, 12, 16)
+_POWERS = (1, 2, 4, 6, 8, 12, 16, 24, 32)
+_CELLS = (1024, 2048, 4096, 8192, 16_384)
 #: Bucket widths, in distances to the tenth neighbour.
 _WIDTHS = (2, 4, 8, 16)
 _RECALLS = (0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 1.0)
@@ -68,10 +69,14 @@ def _rounded(value: float) -> float:
     return float(f"{value:.5g}")
 
 
+def _cells_for(densities: Array) -> dict[str, int]:
+    """Rehashed vectors meet by accident one time in `cells`, which drowns the densities below that."""
+    low = float(np.quantile(densities, 0.1))
+    return {} if low * _CELLS[0] >= 1 else {"cells": next((n for n in _CELLS if low * n >= 1), _CELLS[-1])}
+
+
 def _kernels(metric: str, reference: Array, trial: Array) -> Iterator[_Kernel]:
     distances, dim = exact_distances(metric, trial, reference), reference.shape[1]
-    # Under cosine, centring changes the geometry, so both candidates are judged by the uncentred one.
-    isolation = distances.min(axis=1)
     if metric == "cosine":
         center = [_rounded(value) for value in reference.mean(axis=0, dtype=np.float64)]
         shapes: list[tuple[dict[str, Any], Array]] = [({}, distances)]
@@ -81,10 +86,11 @@ def _kernels(metric: str, reference: Array, trial: Array) -> Iterator[_Kernel]:
         near = float(np.median(np.sort(distances)[:, min(_K, len(reference) - 1)])) or float(distances.mean()) or 1.0
         shapes = [({"bandwidth": _rounded(min(max(width * near, 1e-29), 1e29))}, distances) for width in _WIDTHS]
     for shape, apart in shapes:
-        single = LSH(dim, metric, rows=1, **shape).kernel(apart)
+        # Centring changes who is whose neighbour, so each kernel is judged in its own geometry.
+        single, isolation = LSH(dim, metric, rows=1, **shape).kernel(apart), apart.min(axis=1)
         for power in _POWERS:
             exact = (single**power).mean(axis=1)
-            yield _Kernel(_rank_correlation(-exact, isolation), {"power": power} | shape, exact)
+            yield _Kernel(_rank_correlation(-exact, isolation), {"power": power} | _cells_for(exact) | shape, exact)
 
 
 def _least_memory(dim: int, metric: str, window: Window | None, settings: dict[str, Any]) -> int:

@@ -1,16 +1,21 @@
 """What a sketch must say about itself to run on the stage."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
 
 from ...sketch_core import Sketch
 from ...sketch_core.jit import Array
 
 if TYPE_CHECKING:
     from ..shard import Shard
+    from ..stream_config import StreamConfig
 
 Results = list[dict[str, Any]]
+
+
+class Baselines(Protocol):
+    def read_baseline(self, stream: str, name: str) -> bytes | None: ...
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class Op:
     options: tuple[str, ...] = ()
     #: Checks the options, given how many vectors are asked about. Raises `ValueError`.
     read_options: Callable[[Mapping[str, Any], int], Mapping[str, Any]] = lambda given, count: {}
+    #: Reads from Redis whatever else `combine` needs, which it finds among the options.
+    fetch: Callable[[Baselines, "StreamConfig", Ask], Mapping[str, Any]] | None = None
 
 
 @dataclass(frozen=True)
@@ -46,5 +53,9 @@ class Feature:
     keys: tuple[str, ...]
     ops: tuple[Op, ...]
     on_by_default: bool = False
+    #: Keys that default to those of another section.
+    inherits: Mapping[str, str] = field(default_factory=dict)
+    #: A dataclass of the section's keys that are not the sketch's.
+    extras: type[Any] | None = None
     #: Runs any kernel that one small batch and one query do not reach.
     warm_up: Callable[[Any], object] = lambda sketch: None

@@ -39,6 +39,9 @@ def _warm_up(sketch: SWAKDE) -> None:
         small = SWAKDE(1, "l2", window="1s", rows=1, power=1, cells=2 if sketch.lsh.cells <= 256 else 257)
         small.update(np.ones((16_385, 1)), timestamps=0)
         small.query([1], at=5000)
+        small.score_and_update([[1]], timestamps=0)
+    else:
+        SWAKDE(1).score_and_update([[1]])
 
 
 FEATURE = Feature(

@@ -9,6 +9,7 @@ import numpy as np
 from ...serde.limits import MAX_K, MAX_NEIGHBORS
 from ...sketch_core import SANN, Neighbors
 from ...sketch_core.errors import real_number, whole_number
+from ...sketch_core.ids import id_text
 from ...sketch_core.sann import check_recall
 from ...sketch_core.seeding import uniforms
 from .base import Ask, Feature, Op, Results
@@ -42,6 +43,21 @@ def _combine(partials: Sequence[Any], ask: Ask) -> Results:
     ]
 
 
+def _read_lookup(given: Mapping[str, Any], count: int) -> dict[str, Any]:
+    if "of" not in given:
+        raise ValueError("the op vector needs `of`: the id of a stored point")
+    return {"of": id_text(given["of"])}
+
+
+def _look_up(shard: "Shard", ask: Ask) -> list[float] | None:
+    vector = shard.sketches["neighbors"].vector_of(ask.options["of"], at=ask.at)
+    return None if vector is None else list(vector.tolist())
+
+
+def _first_found(partials: Sequence[Any], ask: Ask) -> Results:
+    return [{"vector": next(filter(None, partials), None)}]
+
+
 def _warm_up(sketch: SANN) -> None:
     """Take a small sketch through the changes of form that this one may meet."""
     small = SANN(32, "l2", memory="400kB" if sketch.may_index else "20kB", window=10**6)
@@ -57,6 +73,15 @@ FEATURE = Feature(
     keys=("memory", "storage", "recall", "n", "eta", "radius", "c"),
     ops=(
         Op("neighbors", "neighbors", _partial, _combine, options=("k", "radius", "recall"), read_options=_read_options),
+        Op(
+            "vector",
+            "neighbors",
+            _look_up,
+            _first_found,
+            takes_vectors=False,
+            options=("of",),
+            read_options=_read_lookup,
+        ),
     ),
     on_by_default=True,
     warm_up=_warm_up,

@@ -10,7 +10,7 @@ from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
 from ...config import ConfigError, KafkaConfig
-from ...config.connect import Unreachable, connect, describe
+from ...config.connect import Unreachable, connect, describe, is_embedded_cluster
 from ..recovery import LogState
 
 log = logging.getLogger(__name__)
@@ -33,9 +33,7 @@ class Cluster:
         required = {"isolation.level": "read_uncommitted"}
         self._offsets = Consumer(config.consumer_properties("offsets", required))
         # librdkafka's built-in cluster has no controller, and creates a topic when a producer names it.
-        self._embedded = str(self._admin.list_topics(timeout=config.connect_timeout).cluster_id).startswith(
-            "mockCluster"
-        )
+        self._embedded = is_embedded_cluster(self._admin, config.connect_timeout)
 
     def close(self) -> None:
         self._offsets.close()

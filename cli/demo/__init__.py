@@ -20,7 +20,8 @@ from ..options import optional_module
     show_default=True,
     help="Where to save the picture.",
 )
-def demo(file: str | None, reading: FileOptions, metric: str, picture: Path) -> None:
+@click.option("--stay", is_flag=True, help="Keep streaming afterwards, to show the dashboard, until Ctrl-C.")
+def demo(file: str | None, reading: FileOptions, metric: str, picture: Path, stay: bool) -> None:
     """Stream the Indian Pines pixels, or the vectors of FILE, through a real worker, and kill it."""
     optional_module("matplotlib", "local")
     if not picture.parent.is_dir():
@@ -29,4 +30,4 @@ def demo(file: str | None, reading: FileOptions, metric: str, picture: Path) -> 
     from .tour import run_tour
 
     exit_on_termination()
-    run_tour(indian_pines() if file is None else from_file(file, reading, metric), metric, picture)
+    run_tour(indian_pines() if file is None else from_file(file, reading, metric), metric, picture, stay)

@@ -39,7 +39,7 @@ class Plan:
         #: The rows in the window once all are sent.
         self.recent = np.concatenate([self.sent[partitions == n][-self.window :] for n in range(PARTITIONS)])
 
-    def config(self, services: Services) -> str:
+    def config(self, services: Services, watched: bool) -> str:
         stream = f'topics = ["{TOPIC}"]\ndim = {self.data.vectors.shape[1]}\nmetric = "{self.metric}"'
         kernel = "\n".join(f"{key} = {json.dumps(value)}" for key, value in self._kernel.items())
         return f"""
@@ -51,17 +51,17 @@ url = "{services.redis_url}"
 checkpoint_every = "200ms"
 [http]
 listen = "127.0.0.1:0"
-[streams.all]
-{stream}
-density = false
-neighbors.memory = {self.memory}
 [streams.recent]
 {stream}
 window = {self.window}
 neighbors = false
+[streams.all]
+{stream}
+density = false
+neighbors.memory = {self.memory}
 [streams.recent.density]
 {kernel}
-"""
+""" + ('[streams.recent.scores]\n[streams.recent.drift]\nwindow = 500\ncheck_every = "1s"\n' if watched else "")
 
     def distances(self, row: int) -> Array:
         """From one row to each that was sent."""

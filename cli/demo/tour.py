@@ -1,6 +1,8 @@
 """The demo's steps."""
 
 import time
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +23,7 @@ _BYTES_BETWEEN_CHECKPOINTS = 3 * 10**6
 _NEIGHBOURS_DRAWN = 30
 
 _NEXT_STEPS = """\
-Write vecsketch.toml:
+`vecsketch init --topic my-topic --brokers HOST:9092` reads a few records and writes a vecsketch.toml like:
 
     [kafka]
     brokers = "127.0.0.1:9092"
@@ -48,13 +50,13 @@ class Answers(NamedTuple):
     stats: dict[str, dict[str, Any]]
 
 
-def run_tour(data: DemoData, metric: str, picture: Path) -> None:
+def run_tour(data: DemoData, metric: str, picture: Path, stay: bool) -> None:
     plan = Plan(data, metric)
     click.echo(plain(data.description))
     _heading("1. Start a broker, Valkey and a worker (the first run compiles its kernels)")
     with local_services() as services:
         config = services.folder / "vecsketch.toml"
-        config.write_text(plan.config(services))
+        config.write_text(plan.config(services, watched=stay))
         with WorkerProcess(config) as worker, Client(services.brokers) as client:
             worker.wait_until_ready()
             _heading(f"2. Stream {len(plan.sent):,} {data.noun} through Kafka")
@@ -69,11 +71,29 @@ def run_tour(data: DemoData, metric: str, picture: Path) -> None:
                 after = _ask(client, plan)
                 _compare(before, after, time.monotonic() - started)
                 shown = client.density(data.vectors[shown_rows(plan)], stream="recent").results
-    neighbours = [int(found["id"]) for found in after.neighbors[0]["neighbors"]]
-    save_picture(picture, plan, neighbours, np.array([result["density"] for result in shown]))
-    click.echo(f"\nSaved a picture of all this to {picture}")
-    _heading("6. Do the same with your own topic")
-    click.echo(_NEXT_STEPS.format(dim=data.vectors.shape[1]))
+                neighbours = [int(found["id"]) for found in after.neighbors[0]["neighbors"]]
+                save_picture(picture, plan, neighbours, np.array([result["density"] for result in shown]))
+                click.echo(f"\nSaved a picture of all this to {picture}")
+                _heading("6. Do the same with your own topic")
+                click.echo(_NEXT_STEPS.format(dim=data.vectors.shape[1]))
+                if stay:
+                    _heading(f"The dashboard is at {successor.url()}/ until you press Ctrl-C")
+                    with suppress(KeyboardInterrupt):
+                        _keep_streaming(client, plan)
+
+
+def _keep_streaming(client: Client, plan: Plan) -> None:
+    """A random mix that now and then narrows to one stretch of the data, and a bad record in every hundred steps."""
+    rng, data = np.random.default_rng(0), plan.data
+    for step in count():
+        stretch = plan.sent[: len(plan.sent) // 4 + 1] if step % 400 >= 300 else plan.sent
+        rows = rng.choice(stretch, 60)
+        client.send(
+            TOPIC, data.vectors[rows], ids=[f"{data.names[row][:50]} #{row}" for row in rows.tolist()], packed=False
+        )
+        if step % 100 == 20:
+            client.send(TOPIC, np.ones(data.vectors.shape[1] + 1), ids="too long")
+        time.sleep(0.1)
 
 
 def _heading(text: str) -> None:

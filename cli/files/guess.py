@@ -1,18 +1,25 @@
 """Where a decoded record keeps its id and its vector."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from ...serde.errors import Refusal
-from ...serde.shapes import Layout, pick
-from ...serde.vectors import read_vector
+from ...serde.paths import Many, pick, unwrap
+from ...serde.shapes import Layout
+from ...serde.vectors import is_numpy_map, read_vector
 from ...sketch_core.errors import brief
 from .columns import VECTOR_NAMES, find_id
 
 
-def guess_layout(document: Any, id_field: str | None = None, vector_field: str | None = None) -> Layout:
+def guess_layout(
+    document: Any, id_field: str | None = None, vector_field: str | None = None, dtype: str = "float32"
+) -> Layout:
     """The given fields where there are any, and otherwise the likeliest. Raises `Refusal`."""
-    if type(document) is not dict:
+    document = unwrap(document)
+    if type(document) is dict and document.get("op") in ("c", "r", "u") and type(document.get("after")) is dict:
+        return replace(guess_layout(document["after"], id_field, vector_field, dtype), format="debezium")
+    if type(document) is not dict or is_numpy_map(document):
         return Layout(len(read_vector(document, None)) // 4)
     if vector_field is None and type(packed := document.get("vectors")) is list and packed:
         return Layout(len(read_vector(packed[0], None)) // 4)
@@ -22,13 +29,18 @@ def guess_layout(document: Any, id_field: str | None = None, vector_field: str |
         raise Refusal("missing_vector", f"no vector at {vector_field!r}; the fields are {brief(list(leaves), 120)}")
     if id_field is not None and pick(document, id_field) is None:
         raise Refusal("bad_id", f"no id at {id_field!r}; the fields are {brief(list(leaves), 120)}")
-    return Layout(len(read_vector(vector, None)) // 4, id_field=id_field or _id_path(leaves), vector_field=vector_field)
+    if type(vector) is Many:
+        # Each member's "index" counts within its record, and so is no id.
+        leaves, vector = {path: value for path, value in leaves.items() if not path.endswith("index")}, vector[0]
+    return Layout(len(read_vector(vector, None, dtype)) // 4, "auto", id_field or _id_path(leaves), vector_field, dtype)
 
 
 def _leaves(document: dict[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for key, value in document.items():
         if type(value) is dict and _length(value) is None:
             yield from _leaves(value, f"{prefix}{key}.")
+        elif type(value) is list and value and type(value[0]) is dict:
+            yield from _leaves(value[0], f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
 

@@ -42,6 +42,8 @@ class Source:
         self._on_skip = on_skip
         self._reading = Reading(options, self.skip, lambda note: click.echo(f"{self.name}: {note}", err=True))
         self._unit = "row"
+        self._skipped: list[int] = []
+        self._rows_passed = 0
         self._file: Any = None
 
     @property
@@ -51,7 +53,19 @@ class Source:
             return None
         return float(self._file.tell() / max(1, os.fstat(self._file.fileno()).st_size))
 
+    def row_numbers(self, chunk: Chunk) -> list[int]:
+        """From 0, counting the rows that were skipped. Call it for each chunk in turn."""
+        skipped = np.sort(self._skipped)
+        numbers = self._rows_passed + np.arange(len(chunk.places)) + np.searchsorted(skipped, chunk.places)
+        self._skipped = [place for place in self._skipped if place > chunk.places[-1]]
+        self._rows_passed += len(chunk.places) + len(skipped) - len(self._skipped)
+        return list(numbers.tolist())
+
     def skip(self, place: int, cause: str) -> None:
+        self._skipped.append(place)
+        self.report(place, cause)
+
+    def report(self, place: int, cause: str) -> None:
         if self._on_skip is None:
             raise FileError(f"{self._unit} {place}: {cause}")
         self._on_skip(f"{self._unit} {place}", cause)
@@ -62,6 +76,8 @@ class Source:
                 for chunk in self._read(exits):
                     if len((kept := self._finite(chunk)).vectors):
                         yield kept
+                        if kept.ids:
+                            self._skipped.clear()
         except FileError as error:
             raise FileError(f"{self.name}: {error.message}") from None
         except _READ_ERRORS as error:
@@ -136,7 +152,13 @@ def _peek(stream: Any) -> tuple[bytes, Any]:
 
 
 def read_all(
-    path: str, options: FileOptions, most: int, *, most_bytes: int = 2**30, refuse_more: bool = False
+    path: str,
+    options: FileOptions,
+    most: int,
+    *,
+    most_bytes: int = 2**30,
+    refuse_more: bool = False,
+    quiet: bool = False,
 ) -> Chunk:
     """The first `most` vectors of a file, or as many as fit in `most_bytes`."""
     source, chunks, count = Source(path, options), [], 0
@@ -147,7 +169,8 @@ def read_all(
         if count > most:
             if refuse_more:
                 raise FileError(f"{source.name} holds more than {most:,} vectors, which is the limit here")
-            click.echo(f"{source.name}: using its first {most:,} vectors", err=True)
+            if not quiet:
+                click.echo(f"{source.name}: using its first {most:,} vectors", err=True)
             break
     if not chunks:
         raise FileError(f"{source.name} holds no vectors")

@@ -18,6 +18,8 @@ data:
     topics = ["embeddings"]
     dim = 384
     window = "1h"
+
+    [streams.embeddings.drift]
 ---
 apiVersion: apps/v1
 kind: Deployment

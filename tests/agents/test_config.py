@@ -114,3 +114,8 @@ def test_secrets_stay_out_of_reprs_and_messages(load):
 def test_reply_to_is_limited(load, topic, by_default, with_wildcard):
     assert load(MINIMAL).allows_reply_to(topic) is by_default
     assert load(MINIMAL + "[queries]\nreply_topics = ['*']").allows_reply_to(topic) is with_wildcard
+
+
+def test_producers_keep_one_request_in_flight_so_that_a_new_partition_loses_no_batch(load):
+    properties = load(MINIMAL).kafka.producer_properties("x")
+    assert (properties["enable.idempotence"], properties["max.in.flight.requests.per.connection"]) == (True, 1)

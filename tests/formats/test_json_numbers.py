@@ -8,8 +8,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from vecsketch.serde.errors import Refusal
+from vecsketch.serde.framing import ValueReader
 from vecsketch.serde.json_numbers import QuickJson
-from vecsketch.serde.shapes import Layout, read_content
+from vecsketch.serde.shapes import Layout
 
 LAYOUT = Layout(16)
 ONES = ", ".join("1" * 15)
@@ -17,7 +18,7 @@ ONES = ", ".join("1" * 15)
 
 def general(value, layout=LAYOUT):
     try:
-        return read_content(value, layout)
+        return ValueReader(layout).read(value)
     except Refusal as refusal:
         return refusal.code
 

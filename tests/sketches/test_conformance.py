@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from vecsketch import sketch_core
 from vecsketch.serde import SnapshotError, dumps, loads
 from vecsketch.serde.envelope import Contents, seal
-from vecsketch.sketch_core import MergeError
+from vecsketch.sketch_core import DriftDetector, MergeError
 
-from support.cases import CASES, DIM, Stream, feed
+from support.cases import CASES, DIM, Stream, ask, feed
 
 STREAM = Stream.make(5000)
 QUERIES = Stream.make(5000, seed=1).vectors[-40:]
@@ -36,7 +36,7 @@ def test_agrees_with_its_exact_oracle(case):
 def test_same_bytes_however_the_input_is_split(case, cuts):
     pieces = case.make()
     for start, end in pairwise([0, 1, 2, *sorted(max(cut, 2) for cut in cuts), len(STREAM)]):
-        feed(pieces, STREAM[start:end]).query(QUERIES[:2])
+        ask(feed(pieces, STREAM[start:end]), QUERIES[:2])
     assert dumps(pieces) == dumps(feed(case.make(), STREAM))
 
 
@@ -46,7 +46,7 @@ def test_save_load_and_continue_equals_never_stopping(case, stop):
     resumed = feed(loads(dumps(feed(case.make(), STREAM[:stop]))), STREAM[stop:])
     unbroken = feed(case.make(), STREAM)
     assert dumps(resumed) == dumps(unbroken)
-    np.testing.assert_equal(vars(resumed.query(QUERIES)), vars(unbroken.query(QUERIES)))
+    np.testing.assert_equal(vars(ask(resumed, QUERIES)), vars(ask(unbroken, QUERIES)))
     assert resumed.nbytes == unbroken.nbytes
 
 
@@ -135,6 +135,7 @@ def test_a_bad_batch_is_refused_whole(case, bad, cause):
     before = dumps(sketch)
     with pytest.raises(ValueError, match=cause):
         feed(sketch, Stream(bad, STREAM.ids[:2], STREAM.times[:2], STREAM.batches[:2]))
-    with pytest.raises(ValueError, match=cause):
-        sketch.query(bad)
+    if case.kind is not DriftDetector:
+        with pytest.raises(ValueError, match=cause):
+            sketch.query(bad)
     assert dumps(sketch) == before

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vecsketch.sketch_core import RACE, SANN, SWAKDE
+from vecsketch.sketch_core import RACE, SANN, SWAKDE, DriftDetector
 from vecsketch.sketch_core.exact import exact_density, exact_distances
 
 from .data import clustered
@@ -49,6 +49,32 @@ def feed(sketch, stream):
         extra["timestamps"] = stream.clock(sketch.window)
     sketch.update(stream.vectors, **extra)
     return sketch
+
+
+def ask(sketch, queries):
+    return sketch.query() if isinstance(sketch, DriftDetector) else sketch.query(queries)
+
+
+def discrepancy_agrees(sketch, live, queries):
+    """The score is the squared maximum mean discrepancy between the window and what came before it."""
+    stream, found = Stream.make(5000), sketch.query()
+    ordered = stream.vectors[np.argsort(stream.clock(sketch.window), kind="stable")]
+    recent, earlier = (
+        ordered[-found.recent_count :],
+        ordered[-found.recent_count - found.reference_count : -found.recent_count],
+    )
+    assert len(live) * 7 / 8 <= len(recent) <= len(live)
+
+    def mean_kernel(a, b):
+        return (
+            exact_density(sketch.lsh, a, b).mean()
+            if a is not b
+            else (exact_density(sketch.lsh, a, a).mean() * len(a) - 1) / (len(a) - 1)
+        )
+
+    exact = mean_kernel(recent, recent) + mean_kernel(earlier, earlier) - 2 * mean_kernel(recent, earlier)
+    assert abs(found.score - exact) < 0.25 * exact
+    assert found.drifted
 
 
 def density_agrees(sketch, live, queries):
@@ -119,6 +145,8 @@ _L1 = {"metric": "l1", "rows": 400, "power": 1, "bandwidth": 30.0, "cells": 16}
 _FLOATS = {"storage": "float32"}
 _PAPER = {"n": 6000, "eta": 0.15, "c": 2.0}
 CASES = {
+    "drift-records": Case(DriftDetector, _COSINE | {"window": 1000, "reference": 2}, discrepancy_agrees),
+    "drift-time": Case(DriftDetector, _COSINE | {"window": "2s", "reference": 2}, discrepancy_agrees, True),
     "race-cosine": Case(RACE, _COSINE, density_agrees, True),
     "race-cosine-rehashed": Case(RACE, _COSINE | {"rows": 1000, "power": 5, "cells": 8}, density_agrees, True),
     "race-l2": Case(RACE, _L2, density_agrees, True),

@@ -12,7 +12,13 @@ from .data import clustered, mixed_traffic
 
 DIM = 16
 #: Small enough that sampling, expiry and the histograms are all at work.
-STREAM = {"dim": DIM, "window": 3000, "neighbors": {"memory": "60kB"}, "density": {"rows": 16, "power": 4}}
+STREAM = {
+    "dim": DIM,
+    "scores": {"threshold": 0.9},
+    "window": 3000,
+    "neighbors": {"memory": "60kB"},
+    "density": {"rows": 16, "power": 4},
+}
 
 
 class Repeating:

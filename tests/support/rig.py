@@ -84,7 +84,7 @@ class Rig(ExitStack):
 
     def renew_producer(self, **properties):
         defaults = {"partitioner": "murmur2_random", "enable.idempotence": True, "message.max.bytes": 10**7}
-        self.producer = Producer(self.kafka | defaults | properties)
+        self.producer = Producer(self.kafka | defaults | {"max.in.flight": 1} | properties)
 
     def topic(self, name):
         return f"{self.prefix}-{name}"

@@ -1,0 +1,52 @@
+"""Avro values, through fastavro, for schemas that no value can abuse."""
+
+import io
+import json
+from typing import Any
+
+from .errors import Refusal
+from .limits import MAX_NESTING
+
+
+class AvroSchema:
+    """Raises `ValueError` for a schema that cannot be used. `named` holds those that it refers to."""
+
+    def __init__(self, text: str, named: dict[str, Any] | None = None) -> None:
+        import fastavro
+
+        self.named = {} if named is None else named
+        self._read = fastavro.schemaless_reader
+        try:
+            self._schema = fastavro.parse_schema(json.loads(text), self.named)
+            self._has_width(self._schema, 0)
+        except Exception as error:  # fastavro has no common base for what a bad schema raises.
+            raise ValueError(f"not a usable Avro schema: {str(error)[:200]}") from None
+
+    def _has_width(self, schema: Any, depth: int) -> bool:
+        """Whether every value takes at least a byte. Without that, a few bytes could claim an endless array."""
+        if depth > MAX_NESTING:
+            raise ValueError(f"it is recursive, or nested more than {MAX_NESTING} levels deep")
+        if isinstance(schema, str):
+            return self._has_width(self.named[schema], depth) if schema in self.named else schema != "null"
+        if isinstance(schema, list):
+            for member in schema:
+                self._has_width(member, depth)
+            return True
+        kind = schema["type"]
+        if kind in ("record", "error"):
+            return sum(self._has_width(field["type"], depth + 1) for field in schema["fields"]) > 0
+        if kind == "map":
+            self._has_width(schema["values"], depth + 1)
+        if kind == "array" and not self._has_width(schema["items"], depth + 1):
+            raise ValueError("it has an array of items that take no bytes")
+        return bool(kind != "null" and (kind != "fixed" or schema["size"] > 0))
+
+    def decode(self, data: bytes) -> Any:
+        stream = io.BytesIO(data)
+        try:
+            document = self._read(stream, self._schema)
+        except Exception as error:  # The same holds for a bad value.
+            raise Refusal("malformed", f"the value does not fit its Avro schema: {type(error).__name__}") from None
+        if stream.tell() != len(data):
+            raise Refusal("malformed", "the value is longer than its Avro schema describes")
+        return document

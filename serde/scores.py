@@ -1,0 +1,28 @@
+"""Scores as they leave on a stream's scores topic."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import msgspec
+
+from .documents import Encoding
+
+
+class Score(msgspec.Struct, omit_defaults=True, gc=False):
+    id: str
+    topic: str
+    partition: int
+    offset: int
+    density: float
+    novelty: float
+    #: How many vectors the density is a mean over.
+    count: int
+    warmup: bool
+    #: The vector's place in a packed record, where that is not the first.
+    index: int = 0
+    nearest: Any = msgspec.UNSET
+
+
+def encode_scores(scores: Iterable[Score], encoding: Encoding) -> list[bytes]:
+    encoder = msgspec.json.Encoder() if encoding == "json" else msgspec.msgpack.Encoder()
+    return list(map(encoder.encode, scores))

@@ -1,0 +1,50 @@
+"""What the sketches that count hashed vectors share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .base import Sketch
+from .errors import whole_number
+from .jit import Array
+from .lsh import LSH
+from .window import WindowSpec
+
+MAX_CELLS_IN_A_ROW = 2**16
+MAX_CELLS = 2**26
+# Hash this many values at a time: it bounds scratch memory and keeps it in the cache.
+_SLICE_VALUES = 2**15
+
+
+class HashedSketch(Sketch):
+    def __init__(
+        self,
+        dim: int,
+        metric: str,
+        window: WindowSpec,
+        rows: int,
+        power: int,
+        bandwidth: float | None,
+        cells: int | None,
+        center: ArrayLike | None,
+        seed: int,
+    ) -> None:
+        super().__init__(dim, metric, window, seed)
+        if cells is not None:
+            whole_number("cells", cells, 2, MAX_CELLS_IN_A_ROW)
+        self.lsh = LSH(dim, metric, rows=rows, power=power, bandwidth=bandwidth, cells=cells, center=center, seed=seed)
+        whole_number("rows times cells", self.lsh.rows * self.lsh.cells, 2, MAX_CELLS)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        lsh = self.lsh
+        center = None if lsh.center is None else lsh.center.tolist()
+        shape = {"rows": lsh.rows, "power": lsh.power, "cells": lsh.cells}
+        return super().params | shape | {"bandwidth": lsh.bandwidth, "center": center}
+
+    def _hashed(self, vectors: Array, values: int = _SLICE_VALUES) -> Iterator[tuple[slice, Array]]:
+        length = max(16, values // self.lsh.rows)
+        for start in range(0, len(vectors), length):
+            part = slice(start, start + length)
+            yield part, self.lsh.hash_checked(vectors[part])

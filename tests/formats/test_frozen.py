@@ -1,0 +1,63 @@
+"""What a release stored opens in every later one. The files in `frozen/` are never rewritten."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import redis
+
+from vecsketch.agents.features import drift
+from vecsketch.agents.shard import Shard, ShardKey
+from vecsketch.agents.store import CheckpointStore
+from vecsketch.agents.stream_config import StreamConfig
+from vecsketch.serde import loads
+
+FROZEN = Path(__file__).parent / "frozen" / "v1"
+EXPECTED = json.loads((FROZEN / "expected.json").read_text())
+QUERIES = np.array(EXPECTED["queries"], np.float32)
+STREAM = StreamConfig.read("s", EXPECTED["stream"])
+
+
+def flat(answer):
+    return np.hstack(answer) if isinstance(answer, list) else answer
+
+
+def assert_answers(sketch, expected):
+    found = sketch.query() if "score" in expected else sketch.query(QUERIES)
+    for field, value in expected.items():
+        if field == "ids":
+            assert found.ids == value
+        else:
+            np.testing.assert_allclose(flat(getattr(found, field)), value, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", EXPECTED["sketches"])
+def test_a_sketch_gives_the_answers_that_it_gave(name):
+    assert_answers(loads((FROZEN / f"{name}.vskt").read_bytes()), EXPECTED["sketches"][name])
+
+
+@pytest.fixture
+def store(valkey_url):
+    client = redis.Redis.from_url(valkey_url)
+    for key, value in json.loads((FROZEN / "redis.json").read_text()).items():
+        if isinstance(value, dict):
+            client.hset(key, mapping={field: bytes.fromhex(data) for field, data in value.items()})
+        else:
+            client.set(key, value)
+    return CheckpointStore(client, "frozen")
+
+
+def test_a_checkpoint_in_redis_restores_its_shard(store):
+    key = ShardKey("s", "t", 0)
+    shard = Shard.restore(STREAM, store.read(key, store.head(key).current))
+    assert asdict(shard.progress) == EXPECTED["progress"]
+    for section, expected in EXPECTED["shard"].items():
+        assert_answers(shard.sketches[section], expected)
+
+
+def test_a_baseline_in_redis_is_accepted(store):
+    saved = drift.OP.fetch(store, STREAM, SimpleNamespace(options={"baseline": "then"}))["saved"]
+    assert saved.sizes.sum() == EXPECTED["baseline_vectors"]
