@@ -15,17 +15,21 @@ def area_under_curve(scores, novel):
     return mannwhitneyu(scores[novel], scores[~novel]).statistic / (novel.sum() * (~novel).sum())
 
 
-def novelty(report):
-    images, labels, results = datasets.fashion(), datasets.fashion_labels(), []
-    tested = slice(60_000, report.pick(61_000, 65_000))
-    for left_out in report.pick((0, 8), range(10)):
+def novelty_areas(images, report):
+    labels, tested, results = datasets.fashion_labels(), slice(60_000, report.pick(61_000, 65_000)), []
+    for left_out in range(10):
         known, novel = images[:60_000][labels[:60_000] != left_out][:10_000], labels[tested] == left_out
         settings = tune_density(Split.of(known), "cosine", None, len(known), 32 * 10**6, 0.1, 0).settings
         densities = [feed(SWAKDE(784, **chosen), known).query(images[tested]).density for chosen in ({}, settings)]
         nearest = exact_distances("cosine", images[tested], known).min(axis=1)
         results.append([area_under_curve(scores, novel) for scores in (-densities[0], -densities[1], nearest)])
-    headers = ["Default settings", "Tuned", "Exact nearest neighbour"]
-    report.table("novelty", headers, [[f"{mean:.3f}" for mean in np.mean(results, axis=0)]])
+    return [f"{mean:.3f}" for mean in np.mean(results, axis=0)]
+
+
+def novelty(report):
+    forms = {"Scaled to length 1": datasets.unit(datasets.fashion()), "Raw pixels": datasets.fashion()}
+    rows = [[name, *novelty_areas(images, report)] for name, images in forms.items()]
+    report.table("novelty", ["Images", "Default settings", "Tuned", "Exact nearest neighbour"], rows)
 
 
 def false_alarms(report):

@@ -93,6 +93,14 @@ def _kernels(metric: str, reference: Array, trial: Array) -> Iterator[_Kernel]:
             yield _Kernel(_rank_correlation(-exact, isolation), {"power": power} | _cells_for(exact) | shape, exact)
 
 
+def _centred_if_sharp(kernels: list[_Kernel]) -> list[_Kernel]:
+    """Uncentred, a density mostly says how near a vector is to the mean, so it must be clearly sharper to win."""
+    centred, plain = ([k for k in kernels if ("center" in k.settings) == wanted] for wanted in (True, False))
+    if centred and max(k.sharpness for k in centred) > max(k.sharpness for k in plain) - 0.1:
+        return centred
+    return kernels
+
+
 def _least_memory(dim: int, metric: str, window: Window | None, settings: dict[str, Any]) -> int:
     """For one row. Rows share next to nothing, so more take that many times as much."""
     return SWAKDE(dim, metric, window=window, rows=64, **settings).least_memory // 64 + 1
@@ -123,7 +131,8 @@ def tune_density(
     reference, dim = split.stream[: min(arrivals, _MOST_REFERENCE)], split.stream.shape[1]
     # Of about equally sharp kernels, the lowest power is the cheapest.
     kernels = sorted(
-        _kernels(metric, reference, split.trial), key=lambda k: (-round(k.sharpness / 0.02), k.settings["power"])
+        _centred_if_sharp(list(_kernels(metric, reference, split.trial))),
+        key=lambda k: (-round(k.sharpness / 0.02), k.settings["power"]),
     )
     tried: list[tuple[float, int, int, _Kernel]] = []
     for kernel in kernels:
