@@ -76,9 +76,9 @@ def peer_rate(rig, peer, topic, records, seconds):
         return rate(samples())
 
 
-def worker_samples(rig, name, stream, vectors):
+def worker_samples(rig, name, stream, vectors, **sections):
     """Times, vectors applied and resident bytes, until a new worker has applied them all."""
-    rig.configure({name: stream}, **DEFAULTS)
+    rig.configure({name: stream}, **DEFAULTS | sections)
     worker, samples = rig.start_worker(wait=False), []
     pin(worker.process.pid, CORES[-1:])
     process = psutil.Process(worker.process.pid)
@@ -105,18 +105,20 @@ def single_records(rig, report, vectors):
     early, late, peak = resident_near(samples, count / 10), resident_near(samples, count), max(s[2] for s in samples)
     row = [f"{early / 1e6:.0f} MB", f"{late / 1e6:.0f} MB", f"{late / early - 1:+.1%}", f"{peak / 1e6:.0f} MB"]
     report.table("resident", [f"At {count // 10:,} records", f"At {count:,}", "Change", "Highest sample"], [row])
-    churning = worker_samples(rig, "churn", {"topics": [topic], "dim": 128, "window": 100_000}, min(count, 3_000_000))
-    scored = worker_samples(rig, "scored", {"topics": [topic], "dim": 128, "window": "1h", "scores": {}}, count)
+    part = min(count, 3_000_000)
+    churning = worker_samples(rig, "churn", {"topics": [topic], "dim": 128, "window": 100_000}, part)
+    scored = worker_samples(rig, "scored", {"topics": [topic], "dim": 128, "window": "1h", "scores": {}}, part)
+    unscored = rate([sample for sample in samples if sample[1] <= scored[-1][1]])
     return [
         ("One vector a record", rate(samples), "stock Faust `take()`, decode only", faust),
         ("The same", rate(samples), "bare confluent-kafka loop, decode only", bare),
         ("The same, every vector stored (`window = 100000`)", rate(churning), "the same loop", bare),
-        ("One vector a record, with a score for each", rate(scored), "the worker without scores", rate(samples)),
+        ("One vector a record, with a score for each", rate(scored), "the worker without scores", unscored),
     ]
 
 
 def packed_records(rig, report, vectors):
-    packs, distinct = report.pick(1500, 10_000), len(vectors) // PACK
+    packs, distinct = report.pick(1500, 5000), len(vectors) // PACK
 
     def pack(n):
         return [str(n * PACK + i) for i in range(PACK)], vectors[n % distinct * PACK :][:PACK]
@@ -136,7 +138,7 @@ def packed_records(rig, report, vectors):
 
 def json_records(rig, report):
     count, wide = (
-        report.pick(60_000, 400_000),
+        report.pick(60_000, 150_000),
         datasets.unit(np.hstack([datasets.text()[:5000], datasets.text()[-5000:, :128]])),
     )
     lists = [as_json(vector.tolist()) for vector in wide]
