@@ -24,19 +24,21 @@ def policy(**choices):
 
 
 def flow(rig, *topics):
-    """Some traffic, in enough steps to leave two checkpoints."""
-    with Traffic(rig, *topics) as traffic:
-        time.sleep(1.2)
+    """600 records to each topic, however slow the machine is."""
+    traffic = Traffic(rig, *topics)
+    for _ in range(12):
+        traffic.turn()
     return traffic
 
 
 def run_and_stop(rig, streams):
-    """Give each stream a topic of one partition and checkpoints of it."""
+    """Give each stream a topic of one partition and two checkpoints of it, both past its start."""
     topics = [rig.create_topic(name, 1) for name in streams]
     rig.configure(streams)
     worker = rig.start_worker()
-    flow(rig, *topics)
-    shards = {name: next(iter(rig.assert_exact(name).values())) for name in streams}
+    for _ in range(2):
+        flow(rig, *topics)
+        shards = {name: next(iter(rig.assert_exact(name).values())) for name in streams}
     assert worker.stop() == 0
     return {name: shard.progress for name, shard in shards.items()}
 
