@@ -6,11 +6,12 @@ from ..serde.errors import Refusal
 from ..serde.limits import MAX_QUERY_VECTORS
 from ..serde.queries import Query
 from ..serde.vectors import read_vector, read_vectors
-from ..sketch_core.errors import brief, suggestion
+from ..sketch_core.errors import brief, one_of, suggestion
 from ..sketch_core.jit import Array
 from ..sketch_core.vectors import FAULTS, NOT_FINITE, find_faults
 from .config import Config
-from .features import OPS, Ask
+from .features import OPS, Ask, Op
+from .features.base import DEFAULT_INDEX
 from .stream_config import StreamConfig
 
 
@@ -24,17 +25,28 @@ def find_stream(config: Config, name: str | None) -> StreamConfig:
     return config.streams[name]
 
 
+def _find_op(query: Query) -> Op:
+    choices = {op.index: op for op in OPS.values() if op.name == query.op}
+    index = query.arguments.get("index", DEFAULT_INDEX) if len(choices) > 1 else DEFAULT_INDEX
+    try:
+        return choices[one_of("index", index, list(choices))]
+    except ValueError as error:
+        raise Refusal("bad_query", str(error)) from None
+
+
 def make_ask(query: Query, stream: StreamConfig, sent_at_ms: int) -> Ask:
-    op = OPS[query.op]
+    op = _find_op(query)
     if op.section and op.section not in stream.features:
         section = f"[streams.{stream.name}.{op.section}]"
-        raise Refusal("sketch_disabled", f"the op {op.name} needs {section}, which is not switched on")
+        raise Refusal(
+            "sketch_disabled", f"the op {op.name} needs {section}, which is not switched on: add it to the config"
+        )
     vectors = _read_vectors(query, stream) if op.takes_vectors else as_matrix(b"", stream)
     try:
         options = op.read_options(query.arguments, len(vectors))
     except ValueError as error:
         raise Refusal("bad_query", str(error)) from None
-    return Ask(op.name, vectors, options, sent_at_ms if query.at is None else query.at)
+    return Ask(op.key, vectors, options, sent_at_ms if query.at is None else query.at)
 
 
 def as_matrix(rows: bytes, stream: StreamConfig) -> Array:

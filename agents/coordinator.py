@@ -13,7 +13,7 @@ from ..serde.replies import encode_answer
 from ..sketch_core.errors import brief
 from .asking import find_stream, make_ask
 from .context import Context
-from .features import OPS, OPTIONS, Ask
+from .features import OP_NAMES, OPS, OPTIONS, Ask
 from .gathering import Gathering, Sources
 from .shard import Progress, Shard
 from .store import StoreError
@@ -29,7 +29,7 @@ class Coordinator:
         self._sources = sources
 
     def check(self, envelope: Envelope, sent_at_ms: int) -> tuple[Query, StreamConfig, Ask]:
-        query = read_query(envelope, OPS, OPTIONS)
+        query = read_query(envelope, OP_NAMES, OPTIONS)
         stream = find_stream(self._context.config, query.stream)
         return query, stream, make_ask(query, stream, sent_at_ms)
 

@@ -93,5 +93,7 @@ class Health:
                 yield Finding(Severity.DEGRADED, f"{key}: cannot checkpoint: {keeper.save_problem}")
             if keeper.lease and keeper.lease.progress.lost:
                 yield Finding(Severity.DEGRADED, f"{key}: {keeper.lease.progress.lost:,} records were lost")
+            if keeper.lease and (archive := keeper.lease.shard.archive) and archive.problem:
+                yield Finding(Severity.DEGRADED, f"{key}: {archive.problem}")
             if keeper.lease and keeper.lease.rebuilding:
                 yield Finding(Severity.DEGRADED, f"{key}: rebuilding from the topic")

@@ -11,6 +11,7 @@ from confluent_kafka import KafkaException
 from ..config.connect import describe
 from ..serde.records import Decoded, Reject
 from ..serde.replies import reject_headers
+from ..sketch_core.errors import ArchiveError, MissingRunError
 from .activity import SHOWN, Activity
 from .context import Context, Lane
 from .keeper import Keeper
@@ -62,7 +63,9 @@ class Ingest:
             try:
                 self._count(keeper.key, await self._apply_next(keeper, lease, part))
                 keeper.advanced()
-            except RegistryUnavailable as error:
+            except MissingRunError as error:
+                keeper.reopen(f"{keeper.key}: {error}", trusted=False)
+            except (RegistryUnavailable, ArchiveError) as error:
                 await self._wait_for(keeper.key, str(error))
             except Abandoned:
                 return

@@ -7,6 +7,7 @@ from enum import Enum
 from confluent_kafka import KafkaException
 
 from ..config.connect import describe
+from ..sketch_core.errors import ArchiveError, MissingRunError
 from .context import Context, Signal
 from .features import Ask
 from .lease import Answer, Lease, TornShard
@@ -57,7 +58,10 @@ class Keeper:
     async def run(self) -> None:
         while not self._leaving:
             if lease := await self._restore():
-                await self._hold(lease)
+                try:
+                    await self._hold(lease)
+                finally:
+                    lease.close()
             if self.problem:
                 await self._alarm.until(lambda: self._leaving, _RETRY_S)
         self._enter(Phase.RELEASED)
@@ -91,6 +95,9 @@ class Keeper:
                     return await self._context.query_lane.run(self.lease.answer, ask)
                 except TornShard as error:
                     return str(error)
+                except MissingRunError as error:
+                    self.reopen(f"{self.key}: {error}", trusted=False)
+                    return str(error)
             if self._gave_up(next_offset):
                 return None if self.phase is Phase.RELEASED else self.problem
 
@@ -107,7 +114,7 @@ class Keeper:
             if self._complain(str(mismatch)):
                 self._context.metrics.mismatches.labels(self.key.stream, mismatch.kind).inc()
             self._enter(Phase.HALTED)
-        except (StoreError, KafkaException) as error:
+        except (StoreError, KafkaException, ArchiveError) as error:
             self._complain(f"{self.key}: cannot restore yet: {describe(error)}")
             self._enter(Phase.RESTORING)
         return None
@@ -168,7 +175,10 @@ class Keeper:
         metrics, started = self._context.metrics, time.monotonic()
         try:
             outcome = await self._context.store_lane.run(lease.checkpoint, self._context.store)
-        except StoreError as error:
+        except MissingRunError as error:
+            self.reopen(f"{self.key}: {error}", trusted=False)
+            return False
+        except (StoreError, ArchiveError) as error:
             if self.save_problem is None:
                 log.error("%s: cannot checkpoint, and will keep trying: %s", self.key, error)
             self.save_problem = str(error)

@@ -46,6 +46,12 @@ class Lease:
         #: Held while the sketches change; and from then until their scores are confirmed.
         self._lock, self._confirmed = threading.Lock(), threading.Lock()
         self._torn = False
+        #: The archive's flushes in the last two checkpoints, at least. Either may be restored, and needs its files.
+        self._flushes = (0, self._archived)
+
+    @property
+    def _archived(self) -> int:
+        return self.shard.archive.flushes if self.shard.archive else 0
 
     @property
     def progress(self) -> Progress:
@@ -56,7 +62,12 @@ class Lease:
         return self.progress.next_offset < self._rebuild_until
 
     def prepare(self, records: Sequence[Record], now_ms: int) -> Decoded:
-        """The one use of a clock: a timestamp far ahead of it would empty the window."""
+        """The one use of a clock: a timestamp far ahead of it would empty the window.
+
+        An archive's files are written here, where queries go on meanwhile and an `ArchiveError` changes nothing.
+        """
+        if self.shard.archive:
+            self.shard.archive.make_room()
         stream = self.shard.stream
         latest = now_ms + int(stream.max_clock_skew * 1000) if stream.windowed_by_time else None
         return self._decoder.decode(self.shard.unseen(records), latest)
@@ -90,6 +101,18 @@ class Lease:
 
     def checkpoint(self, store: CheckpointStore) -> Literal["saved", "unchanged", "reset"]:
         """Save unless Redis already holds as much. `reset` means that this lease's state is void."""
+        if archive := self.shard.archive:
+            archive.make_room()
+        outcome = self._save(store)
+        if archive and outcome != "reset":
+            archive.remove_spent(self._flushes[0])
+        return outcome
+
+    def close(self) -> None:
+        if self.shard.archive:
+            self.shard.archive.close()
+
+    def _save(self, store: CheckpointStore) -> Literal["saved", "unchanged", "reset"]:
         head = store.head(self.key)
         if head.epoch > self.epoch:
             return "reset"
@@ -105,6 +128,7 @@ class Lease:
         try:
             self._refuse_if_torn()
             contents, progress, memory = self.shard.contents(), replace(self.progress), self.shard.nbytes
+            flushes = self._archived
         finally:
             self._confirmed.release()
         snapshot = Snapshot(seal(contents), memory, self.shard.stream.settings, progress)
@@ -113,7 +137,7 @@ class Lease:
         if verdict == "behind":
             return "unchanged"
         if verdict == "saved":
-            self.saved = manifest
+            self.saved, self._flushes = manifest, (self._flushes[1], flushes)
         return verdict
 
     def to_commit(self) -> Committed | None:

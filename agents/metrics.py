@@ -23,6 +23,7 @@ _SHARD_GAUGES = {
     "memory_limit_bytes": "The most that they can take",
     "checkpoint_age_seconds": "Time since Redis was last known to hold all that the shard did",
     "checkpoint_bytes": "The size of the current checkpoint",
+    "archive_bytes": "The size of the archive's runs",
 }
 
 
@@ -75,6 +76,8 @@ def shard_figures(keeper: "Keeper") -> dict[str, float]:
             "checkpoint_age_seconds": round(time.monotonic() - keeper.safe_at, 3),
             "checkpoint_bytes": lease.saved.nbytes if lease.saved else 0,
         }
+        if lease.shard.archive:
+            figures["archive_bytes"] = lease.shard.archive.disk_bytes
     return figures
 
 

@@ -1,5 +1,7 @@
 """What must hold before a worker joins its group."""
 
+import errno
+import tempfile
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,7 @@ from ..config.connect import Unreachable, describe
 from .config import Config
 from .recovery import Mismatch, check_manifest
 from .redis_client import connect_redis
-from .shard import ShardKey
+from .shard import Progress, Shard, ShardKey
 from .store import CheckpointStore, StoreError
 from .stream_config import StreamConfig
 from .transport.cluster import Cluster, TopicInfo
@@ -52,6 +54,8 @@ def shard_keys(stream: StreamConfig, topics: dict[str, TopicInfo]) -> list[Shard
 
 def preflight(config: Config) -> Connections:
     """Blocks. Raises `ConfigError` or `Unreachable`, each with a message fit to show as it is."""
+    for stream in config.streams.values():
+        _check_folders(stream)
     store = CheckpointStore(connect_redis(config.redis), config.kafka.prefix)
     cluster = Cluster(config.kafka)
     try:
@@ -64,6 +68,18 @@ def preflight(config: Config) -> Connections:
     for stream in config.streams.values():
         warm_up(stream)
     return Connections(cluster, store, {topic: topics[topic] for topic in config.vector_topics}, peers_topic_end)
+
+
+def _check_folders(stream: StreamConfig) -> None:
+    if archive := Shard(stream, Progress(None, 0, 0)).archive:
+        try:
+            archive.path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=archive.path).close()
+        except OSError as error:
+            # A full disk may pass, and meanwhile the worker can answer from what it has.
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                message = f"[streams.{stream.name}.archive]: cannot write to {archive.path}: {error.strerror}"
+                raise ConfigError(message) from None
 
 
 def _check_checkpoints(store: CheckpointStore, stream: StreamConfig, topics: dict[str, TopicInfo]) -> None:

@@ -6,10 +6,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..serde.errors import NewerFormatError, SnapshotError
-from ..sketch_core.errors import differences
+from ..sketch_core.errors import MissingRunError, differences
 from .shard import Progress, Shard, ShardKey
 from .store import CheckpointStore, Entry, Head, Manifest, Superseded
 from .stream_config import StreamConfig
+
+_OTHER_WAYS = {
+    "newer_format": "upgrade vecsketch",
+    "changed_settings": "restore the old settings",
+    "lost_archive": "put the files back",
+}
 
 
 class LogState(NamedTuple):
@@ -34,13 +40,13 @@ class Mismatch(Exception):
         self.kind = kind
         self.what = what
         carry_on = "continue" if kind == "gap" else "rebuild"
-        other_way = {"newer_format": "upgrade vecsketch", "changed_settings": "restore the old settings"}.get(kind)
+        other_way = _OTHER_WAYS.get(kind)
         policy = None if kind == "newer_format" else f'set on_{kind} = "{carry_on}" in [streams.{key.stream}.recovery]'
         ways = ", or ".join(filter(None, (other_way, f"run `vecsketch reset {key.stream}`", policy)))
         super().__init__(f"{key}: {what}. To go on, {ways}")
 
     def stops(self, stream: StreamConfig) -> bool:
-        return getattr(stream.recovery, f"on_{self.kind}", "stop") == "stop"
+        return getattr(stream.recovery, f"on_{self.kind}", "stop") in ("stop", "auto")
 
 
 class Notice(NamedTuple):
@@ -94,7 +100,7 @@ def _read_first_whole(
         try:
             if isinstance(entry.manifest, SnapshotError):
                 raise entry.manifest
-            return Shard.restore(stream, store.read(key, entry.manifest)), damaged
+            return Shard.restore(stream, store.read(key, entry.manifest), key), damaged
         except NewerFormatError as error:
             check_manifest(key, stream, error, topic_id)
         except SnapshotError as error:
@@ -147,11 +153,16 @@ def _open(
         raise Mismatch("lost_checkpoint", key, what)
     manifests = [entry.manifest.progress for entry, _ in damaged if isinstance(entry.manifest, Manifest)]
     witnesses: list[Committed | Progress] = [*manifests, *([committed] if committed else [])]
+    notices = []
+    if shard and (lost := _lost_archive(shard, key, log)):
+        # The checkpoints stay. Rebuilding writes the same files again, which makes them whole.
+        notices.append(Notice("lost_archive", f"{key}: {lost}. Rebuilding from the topic"))
+        witnesses, shard = [*witnesses, shard.progress], None
     if shard is None:
         first = min((witness.first_offset for witness in witnesses), default=log.low)
-        shard = Shard(stream, Progress(log.topic_id, first, first))
+        shard = Shard(stream, Progress(log.topic_id, first, first), key)
     # After a flush, the group remembers the epoch that Redis has forgotten.
-    opened = Opened(shard, max(head.epoch, committed.epoch if committed else 0))
+    opened = Opened(shard, max(head.epoch, committed.epoch if committed else 0), notices=notices)
     opened.rebuild_until = min(max((witness.next_offset for witness in witnesses), default=0), log.high)
     if faults:
         message = f"{key}: {what}. Rebuilding from offset {shard.progress.next_offset}"
@@ -160,6 +171,20 @@ def _open(
     for entry, _ in damaged:
         store.discard(key, entry)
     return opened
+
+
+def _lost_archive(shard: Shard, key: ShardKey, log: LogState) -> str | None:
+    """What is wrong with the files that a checkpoint names, if the policy is to rebuild them."""
+    try:
+        if shard.archive:
+            shard.archive.open()
+    except MissingRunError as error:
+        policy, in_log = shard.stream.recovery.on_lost_archive, log.low <= shard.progress.first_offset
+        if policy == "rebuild" or (policy == "auto" and in_log):
+            return str(error)
+        what = f"{error}" if in_log else f"{error}, and the topic no longer holds its oldest records"
+        raise Mismatch("lost_archive", key, what) from None
+    return None
 
 
 def _fit_to_log(opened: Opened, key: ShardKey, log: LogState, read_log: Callable[[], LogState]) -> None:

@@ -3,6 +3,7 @@
 import threading
 from collections import OrderedDict, defaultdict
 
+from ..sketch_core.errors import ArchiveError
 from .context import Context, Lane
 from .features import Ask
 from .lease import Answer
@@ -32,7 +33,10 @@ class Replicas:
             return str(error)
         if shard is None or shard.progress.next_offset < next_offset:
             return f"{key}: no checkpoint {'reaches the offset asked for' if next_offset else 'can be read'}"
-        return Answer(await self._context.query_lane.run(shard.answer, ask), shard.coverage("checkpoint", ask))
+        try:
+            return Answer(await self._context.query_lane.run(shard.answer, ask), shard.coverage("checkpoint", ask))
+        except ArchiveError as error:
+            return f"{key}: {error}"
 
     def _newest(self, key: ShardKey, next_offset: int) -> Shard | None:
         with self._lock:

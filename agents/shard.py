@@ -13,7 +13,9 @@ import numpy as np
 from ..serde.envelope import Contents, unseal
 from ..serde.errors import SnapshotError
 from ..serde.records import Decoded, Record
+from ..sketch_core import PDALSH
 from ..sketch_core.base import nest, unnest
+from ..sketch_core.errors import differences
 from ..sketch_core.novelty import NoveltyScale
 from .features import OPS, Ask
 from .scoring import Scored, apply_and_score
@@ -47,16 +49,22 @@ class Progress:
 
 
 class Shard:
-    def __init__(self, stream: StreamConfig, progress: Progress) -> None:
+    def __init__(self, stream: StreamConfig, progress: Progress, key: ShardKey | None = None) -> None:
+        """Only a shard with a `key` may be given enough records to fill an archive's buffer."""
         self.stream = stream
         self.progress = progress
-        self.sketches: dict[str, Any] = stream.new_sketches()
+        self.sketches: dict[str, Any] = stream.new_sketches(f"{key.topic}-{key.partition}" if key else "")
         #: Not among the settings: scores can be switched on or off without losing the sketches.
         self._novelty = NoveltyScale() if stream.scores else None
 
     @property
     def nbytes(self) -> int:
         return sum(sketch.nbytes for sketch in self.sketches.values())
+
+    @property
+    def archive(self) -> PDALSH | None:
+        """The one sketch with files, which a checkpoint names but does not hold."""
+        return self.sketches.get("archive")
 
     def unseen(self, records: Sequence[Record]) -> Sequence[Record]:
         """The records that this shard does not hold yet."""
@@ -107,16 +115,16 @@ class Shard:
         return Contents("shard", {"settings": self.stream.settings, "progress": asdict(self.progress)}, arrays)
 
     @classmethod
-    def restore(cls, stream: StreamConfig, snapshot: bytes | bytearray) -> Self:
+    def restore(cls, stream: StreamConfig, snapshot: bytes | bytearray, key: ShardKey | None = None) -> Self:
         contents = unseal(snapshot)
         try:
-            if contents.kind != "shard" or contents.params["settings"] != stream.settings:
+            if contents.kind != "shard" or differences(contents.params["settings"], stream.settings):
                 raise ValueError("it is not a shard with these settings")
-            shard = cls(stream, Progress(**contents.params["progress"]))
+            shard = cls(stream, Progress(**contents.params["progress"]), key)
             for section, sketch in shard.sketches.items():
                 sketch.restore(unnest(section, contents.arrays))
             if shard._novelty and (history := unnest("novelty", contents.arrays)):
                 shard._novelty.restore(history)
-        except (ValueError, TypeError, KeyError) as error:
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise SnapshotError(f"the checkpoint cannot be used: {error}") from None
         return shard

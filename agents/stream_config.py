@@ -26,6 +26,8 @@ class RecoveryConfig:
 
     on_gap: str = setting(choice("continue", "stop"), "continue")
     on_lost_checkpoint: str = setting(choice("rebuild", "stop"), "rebuild")
+    #: `auto` rebuilds where the topic still holds all that the archive did, and otherwise stops.
+    on_lost_archive: str = setting(choice("auto", "rebuild", "stop"), "auto")
     on_recreated_topic: str = setting(choice("rebuild", "stop"), "stop")
     on_changed_settings: str = setting(choice("rebuild", "stop"), "stop")
 
@@ -55,6 +57,7 @@ class StreamConfig:
     format: str = setting(choice(*FORMATS), "auto")
     id_field: str = setting(text, "id")
     vector_field: str = setting(text, "vector")
+    label_field: str = setting(text, "label")
     dtype: str = setting(choice(*DTYPES), "float32")
     schema_registry: str | None = setting(text, None, secret=True)
     schema_registry_ca_file: str | None = setting(text, None)
@@ -113,7 +116,8 @@ class StreamConfig:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.dim, self.format, self.id_field, self.vector_field, self.dtype)
+        label_field = self.label_field if any(FEATURES[section].reads_labels for section in self.features) else None
+        return Layout(self.dim, self.format, self.id_field, self.vector_field, self.dtype, label_field)
 
     @property
     def given(self) -> dict[str, Any]:
@@ -131,12 +135,14 @@ class StreamConfig:
     def windowed_by_time(self) -> bool:
         return any(sketch.window and sketch.window.unit == "ms" for sketch in self.new_sketches().values())
 
-    def new_sketches(self) -> dict[str, Sketch]:
+    def new_sketches(self, place: str = "") -> dict[str, Sketch]:
+        """`place` names the folder of those that keep files, which they make when they first write."""
         shared = {"dim": self.dim, "metric": self.metric, "seed": self.seed, "window": self.window}
         sketches = {}
         for section, keys in self.features.items():
             try:
-                sketches[section] = FEATURES[section].sketch(**{**shared, **keys})
+                where = {"place": f"{self.name}/{place}"} if FEATURES[section].on_disk else {}
+                sketches[section] = FEATURES[section].sketch(**{**shared, **keys, **where})
             except ValueError as error:
                 raise ConfigError(f"[streams.{self.name}.{section}]: {error}") from None
         return sketches
@@ -159,4 +165,5 @@ class StreamConfig:
 
     @cached_property
     def fingerprint(self) -> str:
-        return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:16]
+        chosen = {key: value for key, value in self.settings.items() if value is not None}
+        return hashlib.sha256(json.dumps(chosen, sort_keys=True).encode()).hexdigest()[:16]

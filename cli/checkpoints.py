@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("stream", required=False)
 @config_option
-@click.option("--sketch", "section", help="Its section, such as neighbors or density.  [default: the first]")
+@click.option("--sketch", "section", help="Its section, such as neighbors or density.  [default: neighbors]")
 @click.option("--topic", help="Only this topic's partitions.")
 @click.option("--partition", type=int, help="Only this partition.")
 @click.option(
@@ -35,15 +35,18 @@ def export(
     output: Path,
 ) -> None:
     """Merge a stream's checkpoints into one sketch, in a file that vecsketch.serde.loads opens."""
+    from ..agents.features import FEATURES
     from .stored import Stored
 
     stored = Stored(config_path)
     chosen = pick_stream(stored.config, stream)
-    section = section or next(iter(chosen.features), "")
+    section = section or ("neighbors" if "neighbors" in chosen.features else next(iter(chosen.features), ""))
     if section not in chosen.features:
         raise click.ClickException(
             f"stream {chosen.name} has no sketch {section!r}; it has {', '.join(chosen.features)}"
         )
+    if FEATURES[section].on_disk:
+        raise click.ClickException(f"the {section} is not exported: it is files already, under its path")
     keys = [key for key in stored.shards(chosen) if topic in (None, key.topic) and partition in (None, key.partition)]
     if not keys:
         raise click.ClickException(f"stream {chosen.name} has no such partition")
@@ -130,3 +133,5 @@ def reset(stream: str | None, config_path: Path | None, yes: bool) -> None:
     for key in keys:
         stored.store.reset(key)
     click.echo(f"reset {len(keys)} partitions of stream {chosen.name}")
+    if "archive" in chosen.features:
+        click.echo("The archive's files are left as they are. Delete them if you no longer need them.")

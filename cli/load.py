@@ -4,8 +4,9 @@ import json
 import sys
 from collections import Counter
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
@@ -72,7 +73,7 @@ def load(
             f"load writes JSON or msgpack, and stream {chosen.name} has format = {chosen.format!r}"
         )
     skips, totals = _Skips(), Counter(sent=0)
-    source = Source(file, replace(reading, dim=chosen.dim), skips)
+    source = Source(file, replace(reading, dim=chosen.dim, label_field=chosen.layout.label_field), skips)
     try:
         with Client(config.kafka) as client:
             _send_all(client, source, chosen, topic, id_prefix, pack, totals, paced=is_embedded(config.kafka))
@@ -83,6 +84,10 @@ def load(
         raise FileError(
             f"{cause} ({totals['sent']:,} vectors were sent before that)" if totals["sent"] else cause
         ) from None
+    if chosen.layout.label_field and totals["sent"] and not totals["labelled"]:
+        click.echo(
+            plain(f"{source.name} has no labels under {chosen.label_field!r} for classify to learn from"), err=True
+        )
     if as_json:
         click.echo(
             json.dumps({"topic": topic, "sent": totals["sent"], "skipped": skips.count, "first_skipped": skips.first})
@@ -109,16 +114,19 @@ def _send_all(
     totals: Counter[str],
     paced: bool,
 ) -> None:
-    shape = {"id_field": stream.id_field, "vector_field": stream.vector_field, "json": stream.format == "json"}
+    shape: dict[str, Any] = {name: getattr(stream, name) for name in ("id_field", "vector_field", "label_field")}
+    shape["json"] = stream.format == "json"
     with progress_bar() as progress:
         task = progress.add_task("sending", total=None)
         for chunk in source:
-            usable = chunk.vectors.any(axis=1) | (stream.metric != "cosine")
+            usable = np.asarray(chunk.vectors.any(axis=1) | (stream.metric != "cosine"))
             names = chunk.ids or source.row_numbers(chunk)
             for row in np.flatnonzero(~usable).tolist():
                 source.report(chunk.places[row], "it is all zeros, which has no direction under the cosine metric")
             ids = [f"{prefix}{names[row]}" for row in np.flatnonzero(usable).tolist()]
-            client.send(topic, chunk.vectors[usable], ids, packed=pack, **shape)  # type: ignore[arg-type]
+            labels = chunk.labels and list(compress(chunk.labels, usable))
+            totals["labelled"] += bool(labels)
+            client.send(topic, chunk.vectors[usable], ids, labels=labels, packed=pack, **shape)
             totals["sent"] += len(ids)
             paced = paced and _wait_for_worker(client, stream.name)
             share = source.share_read

@@ -26,12 +26,17 @@ _MOST_VECTORS = 100_000
 @click.option("-f", "--file", "path", help="Ask about every vector of a file, or of standard input with -.")
 @click.option("--id", "name", help="Ask about the vector that is stored under this id.")
 @file_options
-@click.option("-k", "--k", "k", type=int, help="How many neighbours.  [default: 10]")
+@click.option("-k", "--k", "k", type=int, help="How many neighbours or samples.  [default: 10]")
+@click.option("--index", help="For neighbors and --id: sample, or archive.")
 @click.option("--radius", type=float, help="No neighbour farther than this.")
 @click.option("--recall", type=float, help="The share of the nearest stored points to find; 1 scans them all.")
 @click.option("--estimator", help="For density: mean, or median_of_means.")
 @click.option("--baseline", help="For drift: compare with this saved baseline.")
 @click.option("--false-alarm-rate", type=float, help="For drift.")
+@click.option("--candidates", type=int, help="For the archive: how many points to measure.")
+@click.option("--priors", help="For classify: stream, or equal.")
+@click.option("--replace", is_flag=True, default=None, help="For sample: a group may come more than once.")
+@click.option("--seed", type=int, help="For sample: makes the draw repeatable.")
 @click.option("--at", type=int, help="The end of a window by time, in milliseconds.  [default: now]")
 @click.option("--consistency", type=click.Choice(CONSISTENCIES), help="Ask the workers, or their checkpoints.")
 @click.option("--timeout", type=click.FloatRange(0.001, 600), default=30.0, show_default=True, help="In seconds.")
@@ -47,7 +52,7 @@ def query(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Ask the workers. OP is neighbors, density, drift, stats or vector."""
+    """Ask the workers. OP is neighbors, density, kde, classify, distinct, sample, drift, stats or vector."""
     if sum(given is not None for given in (vector, path, name)) > 1:
         raise click.UsageError("give only one of --vector, --file and --id")
     vectors = None if vector is None else _parse_vector(vector)
@@ -68,7 +73,7 @@ def query(
 
 
 def _stored_vector(client: Client, name: str, options: dict[str, Any]) -> Any:
-    reply = client.query("vector", of=name, **{key: options[key] for key in ("stream", "at", "consistency")})
+    reply = client.query("vector", of=name, **{key: options[key] for key in ("stream", "index", "at", "consistency")})
     if (vector := reply.results[0]["vector"]) is None:
         _warn_of_coverage(reply)
         raise click.ClickException(
@@ -85,10 +90,17 @@ def _parse_vector(text: str) -> Any:
 
 
 def _print_results(results: list[dict[str, Any]]) -> None:
+    for warning in dict.fromkeys(filter(None, [result.pop("warning", None) for result in results])):
+        console(stderr=True).print(plain(f"warning: {warning}"))
     if "neighbors" in results[0]:
         found = [(i, n["id"], n["distance"]) for i, result in enumerate(results) for n in result["neighbors"]]
         print_table(("query", "id", "distance"), found)
         click.echo(f"searched {results[0]['sample_rate']:.1%} of the live ids")
+    elif "samples" in results[0]:
+        print_table(("id",), [[name] for name in results[0]["samples"]])
+    elif "scores" in results[0]:
+        found = [(i, result["label"], result["scores"].get(result["label"])) for i, result in enumerate(results)]
+        print_table(("query", "label", "score"), found)
     elif len(results) == 1:
         print_table(list(results[0]), [list(results[0].values())])
     else:

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Coroutine
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from .replies import Reply
 from .writer import Shape
 
 
-class AsyncClient(BaseClient):
+class AsyncClient(BaseClient[Coroutine[Any, Any, Reply]]):
     """`Client` with awaitable methods. Only its constructor blocks, while it connects."""
 
     async def send(
@@ -20,11 +21,12 @@ class AsyncClient(BaseClient):
         vectors: ArrayLike,
         ids: Any = None,
         *,
+        labels: Any = None,
         timestamps: ArrayLike | None = None,
         **shape: Any,
     ) -> None:
         self._session.check_open()
-        await asyncio.to_thread(self._session.writer.send, topic, vectors, ids, timestamps, Shape(**shape))
+        await asyncio.to_thread(self._session.writer.send, topic, vectors, ids, labels, timestamps, Shape(**shape))
 
     async def delete(self, topic: str, ids: Any) -> None:
         self._session.check_open()
@@ -57,15 +59,6 @@ class AsyncClient(BaseClient):
             finally:
                 future.cancel()
         return Reply.join(parts)
-
-    async def neighbors(self, vectors: ArrayLike, k: int = 10, **options: Any) -> Reply:
-        return await self.query("neighbors", vectors, k=k, **options)
-
-    async def density(self, vectors: ArrayLike, **options: Any) -> Reply:
-        return await self.query("density", vectors, **options)
-
-    async def stats(self, **options: Any) -> Reply:
-        return await self.query("stats", **options)
 
     async def close(self) -> None:
         await asyncio.to_thread(self._session.close)

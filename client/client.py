@@ -11,7 +11,7 @@ from .replies import Reply
 from .writer import Shape
 
 
-class Client(BaseClient):
+class Client(BaseClient[Reply]):
     """Sends vectors and asks about them. Threads may share one.
 
     A query includes everything that this client has sent, unless `read_your_writes` is false.
@@ -23,17 +23,18 @@ class Client(BaseClient):
         vectors: ArrayLike,
         ids: Any = None,
         *,
+        labels: Any = None,
         timestamps: ArrayLike | None = None,
         **shape: Any,
     ) -> None:
-        """Queue one vector or many. A known id has its vector replaced.
+        """Queue one vector or many. A known id has its vector replaced. `labels` is one for all, or one each.
 
         `timestamps` are in milliseconds, and default to now. Many vectors share a record, which is faster,
         unless `packed=False`: a compacted topic needs each to have its id as its key. For a stream with its
-        own layout, give its `id_field` and `vector_field`, and `json=True` if it takes only JSON.
+        own layout, give its `id_field`, `vector_field` and `label_field`, and `json=True` if it takes only JSON.
         """
         self._session.check_open()
-        self._session.writer.send(topic, vectors, ids, timestamps, Shape(**shape))
+        self._session.writer.send(topic, vectors, ids, labels, timestamps, Shape(**shape))
 
     def delete(self, topic: str, ids: Any) -> None:
         """Queue the removal of one id or many."""
@@ -68,15 +69,6 @@ class Client(BaseClient):
             finally:
                 future.cancel()
         return Reply.join(parts)
-
-    def neighbors(self, vectors: ArrayLike, k: int = 10, **options: Any) -> Reply:
-        return self.query("neighbors", vectors, k=k, **options)
-
-    def density(self, vectors: ArrayLike, **options: Any) -> Reply:
-        return self.query("density", vectors, **options)
-
-    def stats(self, **options: Any) -> Reply:
-        return self.query("stats", **options)
 
     def close(self) -> None:
         """Flush, and disconnect."""

@@ -19,12 +19,13 @@ from ..config.connect import Unreachable, describe
 from ..config.sections import read_section
 from ..serde.limits import MAX_QUERY_VECTORS, MAX_TIMEOUT_MS
 from ..sketch_core.errors import real_number
+from ..sketch_core.labels import MAX_LABELS
 from .arrays import MESSAGE_BYTES, as_rows
 from .replies import QueryError, QueryTimeout
 from .writer import SendError, Writer
 
 _POLL_S = 0.05
-# A neighbour with the longest id takes about this much of a reply.
+# A neighbour with the longest id, or the score of the longest label, takes about this much of a reply.
 _NEIGHBOR_BYTES = 285
 
 
@@ -69,7 +70,9 @@ class Session:
         """The messages of one query. Blocks until earlier records are confirmed and replies can be heard."""
         self.check_open()
         message = {"op": op, "reply_to": self._reply_to, **options}
-        pieces = [{}] if vectors is None else list(_pieces(vectors, options.get("k")))
+        pieces = (
+            [{}] if vectors is None else list(_pieces(vectors, MAX_LABELS if op == "classify" else options.get("k")))
+        )
         self._listen(timeout)
         if read_your_writes:
             message["after"] = [*self.writer.flush(timeout), *(options.get("after") or [])]

@@ -17,6 +17,7 @@ from ..serde import documents
 from ..serde.keys import key_for
 from ..serde.limits import MAX_RECORD_VECTORS
 from ..sketch_core.ids import id_texts
+from ..sketch_core.labels import labels_for
 from .arrays import MESSAGE_BYTES, as_rows
 
 _METADATA_LIFE_S = 5.0
@@ -26,6 +27,7 @@ class Shape(NamedTuple):
     packed: bool = True
     id_field: str = "id"
     vector_field: str = "vector"
+    label_field: str = "label"
     json: bool = False
 
 
@@ -46,11 +48,14 @@ class Writer:
         self._partitions: dict[str, tuple[float, int]] = {}
         self._turns = count()
 
-    def send(self, topic: str, vectors: ArrayLike, ids: Any, timestamps: ArrayLike | None, shape: Shape) -> None:
+    def send(
+        self, topic: str, vectors: ArrayLike, ids: Any, labels: Any, timestamps: ArrayLike | None, shape: Shape
+    ) -> None:
         rows = as_rows(vectors)
         names = None if ids is None else id_texts(ids)
         if names is not None and len(names) != len(rows):
             raise ValueError(f"got {len(rows)} vectors but {len(names)} ids")
+        texts = None if labels is None else labels_for(len(rows), labels)
         times = np.asarray(0 if timestamps is None else timestamps)
         if times.shape not in ((), (len(rows),)) or times.dtype.kind not in "iuf":
             raise ValueError(f"timestamps must be one number or {len(rows)}, in milliseconds")
@@ -58,9 +63,10 @@ class Writer:
             raise ValueError("timestamps must be positive, in milliseconds since 1970")
         stamps = np.broadcast_to(times, len(rows)).astype(np.int64)
         for partition, members in self._spread(topic, names, len(rows)).items():
-            for run in _runs(members, rows, stamps, names, shape):
-                chosen = None if names is None else [names[i] for i in run]
-                key, value = _record(rows[run], chosen, shape)
+            for run in _runs(members, rows, stamps, (names, texts), shape):
+                key, value = _record(
+                    rows[run], names and [names[i] for i in run], texts and [texts[i] for i in run], shape
+                )
                 self._write(topic, key, value, partition, int(stamps[run[0]]))
 
     def delete(self, topic: str, ids: Any) -> None:
@@ -158,18 +164,22 @@ class Writer:
 
 
 def _runs(
-    members: Sequence[int], rows: NDArray[Any], stamps: NDArray[Any], names: Sequence[str] | None, shape: Shape
+    members: Sequence[int],
+    rows: NDArray[Any],
+    stamps: NDArray[Any],
+    columns: Sequence[Sequence[str | None] | None],
+    shape: Shape,
 ) -> Iterator[list[int]]:
     """Cut a partition's vectors into records, in order."""
     # A packed record is rejected whole, so a zero vector, which cosine refuses, travels alone.
     chosen = np.asarray(members)
     alone = ~rows[chosen].any(axis=1) | (not shape.packed)
     cuts = np.flatnonzero(alone[1:] | alone[:-1] | (np.diff(stamps[chosen]) != 0)) + 1
-    longest_id = 0 if names is None else max(len(names[i].encode()) for i in members)
+    text_bytes = sum(max(len((column[i] or "").encode()) for i in members) + 5 for column in columns if column)
     most = min(
         MAX_RECORD_VECTORS,
         max(
-            1, MESSAGE_BYTES // ((25 if shape.json else 4) * rows.shape[1] + (6 if shape.json else 1) * longest_id + 5)
+            1, MESSAGE_BYTES // ((25 if shape.json else 4) * rows.shape[1] + (6 if shape.json else 1) * text_bytes + 5)
         ),
     )
     for start, end in zip([0, *cuts.tolist()], [*cuts.tolist(), len(chosen)], strict=True):
@@ -177,13 +187,17 @@ def _runs(
             yield list(members[first : min(first + most, end)])
 
 
-def _record(rows: NDArray[Any], names: Sequence[str] | None, shape: Shape) -> tuple[bytes | None, bytes]:
+def _record(
+    rows: NDArray[Any], names: Sequence[str] | None, labels: Sequence[str | None] | None, shape: Shape
+) -> tuple[bytes | None, bytes]:
     single = len(rows) == 1
     numbers = (rows[0] if single else rows).tolist() if shape.json else rows.tobytes()
     if single:
         document = ({shape.id_field: names[0]} if names else {}) | {shape.vector_field: numbers}
     else:
         document = {"ids": names, "vectors": numbers}
+    if labels:
+        document |= {shape.label_field: labels[0]} if single else {"labels": labels}
     return key_for(names[0]) if single and names else None, documents.encode(
         document, "json" if shape.json else "msgpack"
     )

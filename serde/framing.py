@@ -52,7 +52,11 @@ class ValueReader:
                     "id": None if type(name) is Many else name,
                     "vector": read_binary(vector, layout.dim, layout.dtype),
                 }
-                return read_document(plain, replace(layout, id_field="id", vector_field="vector"))
+                label_field = layout.label_field and "label"
+                plain["label"] = layout.label_field and pick(document, layout.label_field)
+                return read_document(
+                    plain, replace(layout, id_field="id", vector_field="vector", label_field=label_field)
+                )
         return read_document(document, layout)
 
     def decode(self, value: bytes) -> Any:

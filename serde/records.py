@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple, Protocol
 import msgspec
 import numpy as np
 
-from ..sketch_core.base import DELETE, Changes
+from ..sketch_core.base import Changes, rows_of
 from ..sketch_core.ids import Ids, id_texts
 from ..sketch_core.jit import Array
 from ..sketch_core.vectors import FAULTS, NOT_FINITE, find_faults
@@ -56,6 +56,8 @@ class _Gathered(NamedTuple):
     inserts: Array
     rows: bytes
     taken: int
+    #: For each vector, where any has one.
+    labels: list[str | None] | None = None
 
 
 class RecordDecoder:
@@ -75,7 +77,7 @@ class RecordDecoder:
         Raises `ConnectionError` while a schema cannot be looked up.
         """
         refusals: dict[int, Refusal] = {}
-        ids, sources, inserts, rows, taken = self._gather_plain(records) or self._gather(records, refusals)
+        ids, sources, inserts, rows, taken, labels = self._gather_plain(records) or self._gather(records, refusals)
         vectors = np.frombuffer(rows, "<f4").astype(np.float32, copy=False).reshape(-1, self._layout.dim)
         vector_sources = sources[inserts]
         self._refuse_faults(vectors, vector_sources, refusals)
@@ -89,8 +91,9 @@ class RecordDecoder:
             ids, inserts = list(compress(ids, kept.tolist())), inserts[kept]
             vectors, vector_sources = vectors[kept_rows], vector_sources[kept_rows]
             timestamps = None if timestamps is None else timestamps[kept_rows]
+            labels = labels and list(compress(labels, kept_rows.tolist()))
         vectors.flags.writeable = False
-        changes = Changes(Ids.pack(ids), np.where(inserts, np.cumsum(inserts) - 1, DELETE), vectors, timestamps)
+        changes = Changes(Ids.pack(ids), rows_of(inserts), vectors, timestamps, labels)
         return Decoded(
             changes, vector_sources, [Reject(records[i], refusals[i]) for i in sorted(refusals)], ids, records, taken
         )
@@ -109,12 +112,13 @@ class RecordDecoder:
 
     def _gather(self, records: Sequence[Record], refusals: dict[int, Refusal]) -> _Gathered:
         names, indices, inserts, rows = [], [], [], []
+        labels: list[str | None] = []
         size, taken = 0, len(records)
         quick = self._quick_json if self._quick_json.applies else None
         for index, record in enumerate(records):
             try:
                 value = record.value()
-                ids, vectors, packed = (quick and quick.read(value)) or self._reader.read(value)
+                ids, vectors, packed, own_labels = (quick and quick.read(value)) or self._reader.read(value)
                 names.append(self._implied_ids(record, vectors, packed) if ids is None else ids)
             except Refusal as refusal:
                 refusals[index] = refusal.with_traceback(None)
@@ -122,13 +126,17 @@ class RecordDecoder:
             indices.append(index)
             inserts.append(vectors is not None)
             rows.append(vectors or b"")
+            if vectors and self._layout.label_field:
+                labels += own_labels or [None] * len(names[-1])
             if (size := size + len(rows[-1])) > _MOST_DECODED_BYTES:
                 taken = index + 1
                 break
         counts = np.fromiter(map(len, names), np.int64, len(names))
         sources = np.repeat(np.array(indices, np.int64), counts)
         flat = list(chain.from_iterable(names))
-        return _Gathered(flat, sources, np.repeat(np.array(inserts, np.bool_), counts), b"".join(rows), taken)
+        return _Gathered(
+            flat, sources, np.repeat(np.array(inserts, np.bool_), counts), b"".join(rows), taken, labels or None
+        )
 
     def _implied_ids(self, record: Record, vectors: bytes | None, packed: bool) -> Sequence[str]:
         """Without an id of its own a vector takes the record's key, or else its position."""
@@ -167,6 +175,8 @@ def _refuse_timestamps(timestamps: Array, latest: int, sources: Array, refusals:
 def _plain_decoder(layout: Layout) -> Any:
     names = {"id": layout.id_field, "vector": layout.vector_field}
     if layout.format not in ("auto", "msgpack") or layout.id_field == layout.vector_field:
+        return None
+    if layout.label_field in names.values():
         return None
     if not all(name.isidentifier() for name in names.values()):
         return None

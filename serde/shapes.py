@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..sketch_core.errors import brief
 from ..sketch_core.ids import id_texts
+from ..sketch_core.labels import label_text, labels_for
 from .errors import Refusal
 from .keys import read_id
 from .limits import MAX_RECORD_VECTORS
@@ -35,6 +36,8 @@ class Layout:
     id_field: str = "id"
     vector_field: str = "vector"
     dtype: str = "float32"
+    #: None where no sketch reads labels.
+    label_field: str | None = None
 
 
 class Content(NamedTuple):
@@ -43,6 +46,7 @@ class Content(NamedTuple):
     #: Float32 rows, or None for a delete.
     vectors: bytes | None
     packed: bool = False
+    labels: Sequence[str | None] | None = None
 
 
 def read_document(document: Any, layout: Layout) -> Content:
@@ -52,6 +56,20 @@ def read_document(document: Any, layout: Layout) -> Content:
 
 
 def _read_row(document: Any, layout: Layout) -> Content:
+    content = _read_vectors_of(document, layout)
+    if layout.label_field is None or type(document) is not dict:
+        return content
+    label = document.get("labels") if content.packed else None
+    label = pick(document, layout.label_field) if label is None else label
+    try:
+        if type(label) is list and not content.packed:
+            label_text(label)
+        return content._replace(labels=labels_for(len(content.vectors or b"") // (4 * layout.dim), label))
+    except ValueError as error:
+        raise Refusal("bad_label", str(error)) from None
+
+
+def _read_vectors_of(document: Any, layout: Layout) -> Content:
     if type(document) in (list, bytes):
         return Content(None, read_vector(document, layout.dim))
     if type(document) is not dict:

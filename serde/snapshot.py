@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def dumps(sketch: "Sketch") -> bytes:
     """The same parameters and stream give the same bytes, however the stream was split into batches."""
-    return seal(Contents(sketch.kind, sketch.params, sketch.state()))
+    return seal(Contents(sketch.kind, sketch.arguments, sketch.state()))
 
 
 def loads(data: bytes | bytearray | memoryview) -> Any:

@@ -1,7 +1,7 @@
 """What all sketches share: parameters, a clock for the window, merging, and state as arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -18,6 +18,11 @@ DELETE = -1
 State = Mapping[str, Array]
 
 
+def rows_of(inserts: Array) -> Array:
+    """`Changes.rows`, from whether each change is an insert."""
+    return np.where(inserts, np.cumsum(inserts) - 1, DELETE)
+
+
 @dataclass(frozen=True)
 class Changes:
     """Inserts and deletes in stream order, already checked."""
@@ -28,6 +33,8 @@ class Changes:
     vectors: Array
     #: For each vector, its timestamp or batch number. Only windows by time or batches read it.
     timestamps: Array | None
+    #: For each vector, its label or None. Only a stream that classifies reads them.
+    labels: Sequence[str | None] | None = None
 
     def between(self, start: int, end: int) -> "Changes":
         """The changes for the ids from `start` to before `end`."""
@@ -35,16 +42,19 @@ class Changes:
         used = rows[rows != DELETE]
         part = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
         times = None if self.timestamps is None else self.timestamps[part]
-        ids = Ids(self.ids.text, self.ids.starts[start : end + 1])
-        return Changes(ids, np.where(rows == DELETE, DELETE, rows - part.start), self.vectors[part], times)
+        labels = None if self.labels is None else self.labels[part]
+        rows = np.where(rows == DELETE, DELETE, rows - part.start)
+        return Changes(self.ids.part(start, end), rows, self.vectors[part], times, labels)
 
 
 class Sketch(ABC):
     kind: ClassVar[str]
+    metrics: ClassVar[tuple[str, ...]] = METRICS
+    max_dim: ClassVar[int] = MAX_DIM
 
     def __init__(self, dim: int, metric: str, window: WindowSpec, seed: int) -> None:
-        self.dim = whole_number("dim", dim, 1, MAX_DIM)
-        self.metric = one_of("metric", metric, METRICS)
+        self.dim = whole_number("dim", dim, 1, self.max_dim)
+        self.metric = one_of("metric", metric, self.metrics)
         self.window = Window.parse(window)
         self.seed = whole_number("seed", seed, 0, MAX_SEED)
         #: How many vectors have arrived.
@@ -55,6 +65,11 @@ class Sketch(ABC):
         """The arguments that build an empty sketch like this one."""
         window = str(self.window) if self.window else None
         return {"dim": self.dim, "metric": self.metric, "window": window, "seed": self.seed}
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """What a snapshot passes to the constructor: `params`, and anything that only says where the sketch lives."""
+        return self.params
 
     @property
     @abstractmethod

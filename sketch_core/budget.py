@@ -15,19 +15,22 @@ _SHORT_ID_BYTES = 4
 _PAPER_ID_BYTES = 64
 
 
-def fit(empty: Shape, memory: int, indexed: bool) -> tuple[Shape, bool]:
-    """The largest sample like `empty` that fits with all its arrays, and whether it is worth an index."""
+def fit(empty: Shape, memory: int, indexed: bool, beside: int = 0) -> tuple[Shape, bool]:
+    """The largest sample like `empty` that fits with all its arrays, and whether it is worth an index.
+
+    `beside` is the bytes that each point takes outside the sample.
+    """
 
     def overhead(capacity: int) -> int:
         index = Index.full_nbytes(empty.dim, capacity) if indexed else 0
-        return empty._replace(capacity=capacity).bookkeeping_nbytes + index
+        return empty._replace(capacity=capacity).bookkeeping_nbytes + index + capacity * beside
 
     def needed(capacity: int) -> int:
         return overhead(capacity) + capacity * (empty.row_bytes + _SHORT_ID_BYTES)
 
     capacity = bisect_right(range(memory), memory, key=needed) - 1
     if indexed and (capacity < LEAST_POINTS * 5 // 4 or empty.metric == "l1"):
-        return fit(empty, memory, indexed=False)
+        return fit(empty, memory, False, beside)
     if not indexed and memory < (least := needed(2) + 2 * MAX_ID_BYTES):
         raise ValueError(f"memory must be at least {least:,} bytes for {empty.dim} dimensions, got {memory:,}")
     return empty._replace(capacity=capacity, pool_bytes=memory - overhead(capacity)), indexed

@@ -12,7 +12,6 @@ from .errors import one_of, whole_number
 from .hashed import HashedSketch
 from .jit import Array
 from .parallel import in_parts
-from .vectors import as_vectors
 
 ESTIMATORS = ("mean", "median_of_means")
 
@@ -86,9 +85,12 @@ class DensitySketch(HashedSketch):
 
     def collisions(self, queries: ArrayLike, *, at: int | None = None, threads: int | None = None) -> Collisions:
         """The counts behind `query`, to be added to those of other partitions."""
-        checked = as_vectors(queries, self.dim, self.metric)
+        checked = self.lsh.check(queries)
         codes = np.empty((len(checked), self.lsh.rows), np.uint32)
         in_parts(len(checked), threads, lambda part: np.copyto(codes[part], self.lsh.hash_checked(checked[part])))
+        return self.collisions_of_hashed(codes, at)
+
+    def collisions_of_hashed(self, codes: Array, at: int | None) -> Collisions:
         return Collisions(*self._count(codes, at), self._accident_rate)
 
     @abstractmethod

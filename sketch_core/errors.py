@@ -12,6 +12,14 @@ class MergeError(ValueError):
     """Two sketches cannot be combined."""
 
 
+class ArchiveError(OSError):
+    """An archive's directory cannot be used as it is now: it is full, say, or not writable."""
+
+
+class MissingRunError(ArchiveError):
+    """A file that an archive needs is gone or damaged."""
+
+
 def brief(value: object, limit: int = 60) -> str:
     """Quote a value from outside for a message: on one line, and short."""
     text = reprlib.repr(value) if isinstance(value, list | dict) else repr(value)

@@ -14,7 +14,7 @@ _GOLDEN = 0x9E3779B9
 
 
 @step
-def _mix(lanes: Any) -> Any:
+def mix(lanes: Any) -> Any:
     """MurmurHash3's 32-bit finaliser: a bijection in which every bit depends on every other."""
     lanes = (lanes ^ (lanes >> words(16))) * words(0x85EBCA6B)
     lanes = (lanes ^ (lanes >> words(13))) * words(0xC2B2AE35)
@@ -22,7 +22,7 @@ def _mix(lanes: Any) -> Any:
 
 
 @step
-def _scale(work: Array, center: Array, bandwidth: float) -> None:
+def scale_into_range(work: Array, center: Array, bandwidth: float) -> None:
     """Centre a vector, and put it in bucket widths or, for cosine, at a safe magnitude."""
     reach = floats(0.0)
     for i in range(0, len(center), LANES):
@@ -40,23 +40,28 @@ def _scale(work: Array, center: Array, bandwidth: float) -> None:
 
 
 @step
-def _concatenate(projected: Array, scales: Array, shifts: Array, salts: Array, rehash: bool, keys: Array) -> None:
+def concatenate(
+    projected: Array, scales: Array, shifts: Array, salts: Array, rehash_to: int, keys: Array, codes: Array
+) -> None:
     """The hashes of one row come from different blocks. Were they orthogonal, the row's collision
     probability would not be the power of a single hash's."""
-    rows = len(keys)
+    rows, rehash = len(keys), rehash_to > 0
     for row in range(0, rows, LANES):
         key, i = load(salts, row) if rehash else words(0), row
         while i < len(projected):
             if len(shifts):
                 # Adding zero turns -0.0 into 0.0, so that each bucket has one bit pattern.
                 bucket = floor(load(projected, i) * load(scales, i) + load(shifts, i)) + floats(0.0)
-                key = _mix((key + words(_GOLDEN)) ^ reinterpret(bucket))
+                key = mix((key + words(_GOLDEN)) ^ reinterpret(bucket))
             elif rehash:
-                key = _mix(key + words(_GOLDEN) + one_if_positive(load(projected, i)))
+                key = mix(key + words(_GOLDEN) + one_if_positive(load(projected, i)))
             else:
                 key = key + key + one_if_positive(load(projected, i))
             i += rows
         store(keys, row, key)
+    cells = np.uint64(rehash_to or 2**32)
+    for row in range(len(codes)):
+        codes[row] = (keys[row] * cells) >> np.uint64(32)
 
 
 @kernel
@@ -72,12 +77,9 @@ def hash_vectors(
     work, projected, keys = scratch
     for i in range(len(vectors)):
         pad_into(work, vectors[i])
-        _scale(work, center, bandwidth)
+        scale_into_range(work, center, bandwidth)
         if len(rotations):
             project_gaussian(work, rotations, weights, projected)
         else:
             project_dense(work, vectors.shape[1], weights, projected)
-        _concatenate(projected, scales, shifts, salts, rehash_to > 0, keys)
-        cells = np.uint64(rehash_to or 2**32)
-        for row in range(codes.shape[1]):
-            codes[i, row] = (keys[row] * cells) >> np.uint64(32)
+        concatenate(projected, scales, shifts, salts, rehash_to, keys, codes[i])

@@ -29,11 +29,14 @@ class HashedSketch(Sketch):
         cells: int | None,
         center: ArrayLike | None,
         seed: int,
+        family: type[LSH] = LSH,
     ) -> None:
         super().__init__(dim, metric, window, seed)
         if cells is not None:
             whole_number("cells", cells, 2, MAX_CELLS_IN_A_ROW)
-        self.lsh = LSH(dim, metric, rows=rows, power=power, bandwidth=bandwidth, cells=cells, center=center, seed=seed)
+        self.lsh = family(
+            dim, metric, rows=rows, power=power, bandwidth=bandwidth, cells=cells, center=center, seed=seed
+        )
         whole_number("rows times cells", self.lsh.rows * self.lsh.cells, 2, MAX_CELLS)
 
     @property
@@ -43,7 +46,7 @@ class HashedSketch(Sketch):
         shape = {"rows": lsh.rows, "power": lsh.power, "cells": lsh.cells}
         return super().params | shape | {"bandwidth": lsh.bandwidth, "center": center}
 
-    def _hashed(self, vectors: Array, values: int = _SLICE_VALUES) -> Iterator[tuple[slice, Array]]:
+    def _hashed(self, vectors: Any, values: int = _SLICE_VALUES) -> Iterator[tuple[slice, Array]]:
         length = max(16, values // self.lsh.rows)
         for start in range(0, len(vectors), length):
             part = slice(start, start + length)

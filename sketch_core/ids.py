@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Integral
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 from .errors import brief
 
 MAX_ID_BYTES = 256
+IdsLike = Iterable[object] | str | int
 
 
 def id_text(value: object) -> str:
@@ -29,7 +31,7 @@ def id_text(value: object) -> str:
     return str(value)
 
 
-def id_texts(ids: Iterable[object] | str | int) -> Sequence[str]:
+def id_texts(ids: IdsLike) -> Sequence[str]:
     """`id_text` of one id or of many, without a Python loop where they are plain."""
     if isinstance(ids, range) and max(abs(ids.start), abs(ids.stop)) < 2**64:
         return list(map(str, ids))
@@ -63,6 +65,26 @@ class Ids:
         starts = np.zeros(len(lengths) + 1, np.int64)
         np.cumsum(lengths, dtype=np.int64, out=starts[1:])
         return cls(np.frombuffer(text, np.uint8), starts)
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        text = b"".join(part.text[part.starts[0] : part.starts[-1]].tobytes() for part in parts)
+        return cls.from_lengths(text, np.concatenate([np.diff(part.starts) for part in parts]))
+
+    def part(self, start: int, end: int) -> Self:
+        return type(self)(self.text, self.starts[start : end + 1])
+
+    def take(self, places: np.ndarray[Any, Any]) -> Self:
+        lengths = self.starts[places + 1] - self.starts[places]
+        shifts = np.repeat(self.starts[places] + lengths - np.cumsum(lengths), lengths)
+        return self.from_lengths(self.text[shifts + np.arange(len(shifts))].tobytes(), lengths)
+
+    def at(self, place: int) -> str:
+        return str(self.text.data[self.starts[place] : self.starts[place + 1]], "utf-8")
+
+    def texts(self) -> list[str]:
+        text = self.text.data
+        return [str(text[start:end], "utf-8") for start, end in pairwise(self.starts.tolist())]
 
     def __len__(self) -> int:
         return len(self.starts) - 1

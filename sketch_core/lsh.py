@@ -1,5 +1,7 @@
 """Locality-sensitive hashing: signed random projections for cosine, p-stable for L2 and L1."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -33,6 +35,8 @@ class LSH:
     (0.2, 0.25)
     """
 
+    max_dim = MAX_DIM
+
     def __init__(
         self,
         dim: int,
@@ -45,7 +49,7 @@ class LSH:
         center: ArrayLike | None = None,
         seed: int = 0,
     ) -> None:
-        self.dim = whole_number("dim", dim, 1, MAX_DIM)
+        self.dim = whole_number("dim", dim, 1, self.max_dim)
         self.metric = one_of("metric", metric, METRICS)
         self.rows = whole_number("rows", rows, 1, MAX_ROWS)
         self.power = whole_number("power", power, 1, MAX_POWER)
@@ -55,23 +59,25 @@ class LSH:
         self.rehashed = metric != "cosine" or 2**self.power > self.cells
         if not self.rehashed:
             self.cells = 2**self.power
-        padded_center = np.zeros(-(-self.dim // LANES) * LANES, np.float32)
-        self.center = None if center is None else padded_center[: self.dim]
-        padded_center[: self.dim] = 0 if center is None else _checked_center(center, self.dim)
-        self._functions = (padded_center, *self._draw())
+        self.center = None if center is None else _checked_center(center, self.dim)
+        self._outputs = -(-self.rows // BLOCK) * BLOCK * self.power
+        shifts = seeding.uniforms(self.seed, "shifts", 0 if metric == "cosine" else self._outputs).astype(np.float32)
+        salts = seeding.random_words(self.seed, "salts", self._outputs // self.power).astype(np.uint32)
+        self._functions = (*self._draw(), shifts, salts)
 
     def _draw(self) -> tuple[Array, ...]:
-        seed, width = self.seed, padded_width(self.dim)
-        padded_rows = -(-self.rows // BLOCK) * BLOCK
-        outputs = padded_rows * self.power
+        seed, width, outputs = self.seed, padded_width(self.dim), self._outputs
+        padded_center = np.zeros(-(-self.dim // LANES) * LANES, np.float32)
+        if self.center is not None:
+            padded_center[: self.dim] = self.center
+            self.center = padded_center[: self.dim]
         count = outputs * self.dim if self.metric == "l1" else outputs // BLOCK * width
         if 4 * count > MAX_FUNCTION_BYTES:
             raise ValueError(
                 f"{self.rows:,} rows of power {self.power} need {format_bytes(4 * count)} of hash functions; "
                 f"the limit is {format_bytes(MAX_FUNCTION_BYTES)}"
             )
-        nothing = np.empty(0, np.float32)
-        rotations = scales = shifts = nothing
+        rotations = scales = np.empty(0, np.float32)
         if self.metric == "l1":
             weights, scales = draw_cauchy(seed, count), np.ones(outputs, np.float32)
         else:
@@ -79,10 +85,7 @@ class LSH:
         if self.metric == "l2":
             # A projection on a direction of fixed length is not quite normal. A random length makes it so.
             scales = seeding.gaussian_lengths(seed, "lengths", outputs, width).astype(np.float32)
-        if self.metric != "cosine":
-            shifts = seeding.uniforms(seed, "shifts", outputs).astype(np.float32)
-        salts = seeding.random_words(seed, "salts", padded_rows).astype(np.uint32)
-        return rotations, weights, scales, shifts, salts
+        return padded_center, rotations, weights, scales
 
     @property
     def nbytes(self) -> int:
@@ -94,13 +97,17 @@ class LSH:
 
     def hash(self, vectors: ArrayLike) -> Array:
         """A uint32 matrix: for each vector, its cell in each row."""
-        return self.hash_checked(as_vectors(vectors, self.dim, self.metric))
+        return self.hash_checked(self.check(vectors))
 
-    def hash_checked(self, vectors: Array) -> Array:
-        """`hash` for a matrix that has passed `as_vectors`."""
+    def check(self, vectors: ArrayLike) -> Any:
+        """A batch that can be measured, sliced and hashed, or a `ValueError`."""
+        return as_vectors(vectors, self.dim, self.metric)
+
+    def hash_checked(self, vectors: Any) -> Array:
+        """`hash` for what `check` gave."""
         codes = np.empty((len(vectors), self.rows), np.uint32)
         rows = len(self._functions[-1])
-        scratch = aligned(padded_width(self.dim)), aligned(rows * self.power), np.empty(rows, np.uint32)
+        scratch = aligned(padded_width(self.dim)), aligned(self._outputs), np.empty(rows, np.uint32)
         hash_vectors(
             vectors, self._functions, self.bandwidth or 0.0, self.cells if self.rehashed else 0, scratch, codes
         )

@@ -7,8 +7,11 @@ from numpy.typing import ArrayLike
 from .base import Changes, State
 from .counters import Counters
 from .density import DensitySketch
+from .errors import whole_number
 from .jit import Array
-from .vectors import as_vectors
+from .limits import MAX_DIM
+from .lsh import LSH
+from .sparse import SparseLSH
 
 
 class RACE(DensitySketch):
@@ -16,7 +19,10 @@ class RACE(DensitySketch):
 
     Each of `rows` (the paper's L) hash functions, of `power` (p) concatenated hashes, counts vectors in
     `cells` (R) counters. The share of vectors in a query's cell is an unbiased estimate of its mean kernel
-    value, and the error falls as 1 / sqrt(rows). Merging is exact.
+    value, and the error falls as 1 / sqrt(rows). Merging and removing are exact.
+
+    With `sparse`, the default beyond 65,536 dimensions, it also takes SciPy's sparse matrices. Time then depends
+    only on the numbers that are not zero, and memory not on `dim` at all.
 
     >>> race = RACE(dim=2, metric="cosine", rows=2000, power=1, seed=1)
     >>> race.update([[1, 0], [0, 1]])
@@ -25,6 +31,7 @@ class RACE(DensitySketch):
     """
 
     kind = "race"
+    max_dim = SparseLSH.max_dim
 
     def __init__(
         self,
@@ -36,14 +43,17 @@ class RACE(DensitySketch):
         bandwidth: float | None = None,
         cells: int | None = None,
         center: ArrayLike | None = None,
+        sparse: bool | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(dim, metric, None, rows, power, bandwidth, cells, center, seed)
+        self.sparse = whole_number("dim", dim, 1, self.max_dim) > MAX_DIM if sparse is None else bool(sparse)
+        family = SparseLSH if self.sparse else LSH
+        super().__init__(dim, metric, None, rows, power, bandwidth, cells, center, seed, family)
         self._counters = Counters(self.lsh.rows, self.lsh.cells)
 
     @property
     def params(self) -> dict[str, Any]:
-        return {name: value for name, value in super().params.items() if name != "window"}
+        return {name: value for name, value in super().params.items() if name != "window"} | {"sparse": self.sparse}
 
     @property
     def nbytes(self) -> int:
@@ -54,20 +64,20 @@ class RACE(DensitySketch):
         return self.nbytes
 
     def update(self, vectors: ArrayLike) -> None:
-        self._add(as_vectors(vectors, self.dim, self.metric), 1)
+        self._add(self.lsh.check(vectors), 1)
 
     def remove(self, vectors: ArrayLike) -> None:
         """Take out vectors that were added. Refused whole if that would make a counter negative."""
-        checked = as_vectors(vectors, self.dim, self.metric)
+        checked = self.lsh.check(vectors)
         self._add(checked, -1)
         if self._counters.values.min() < 0:
             self._add(checked, 1)
             raise ValueError("cannot remove vectors that were never added")
 
     def apply(self, changes: Changes) -> None:
-        self._add(changes.vectors, 1)
+        self.update(changes.vectors)
 
-    def _add(self, vectors: Array, amount: int) -> None:
+    def _add(self, vectors: Any, amount: int) -> None:
         for _, codes in self._hashed(vectors):
             self._counters.add(codes, amount)
         self.seen += amount * len(vectors)

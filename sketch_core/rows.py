@@ -42,7 +42,7 @@ def work_words(dim: int) -> int:
 
 
 @step
-def _normalise(work: Array, dim: int) -> None:
+def normalise_in_place(work: Array, dim: int) -> None:
     squares = floats(0.0)
     for i in range(0, dim, LANES):
         squares = squares + load(work, i) * load(work, i)
@@ -90,7 +90,7 @@ def _quantise(work: Array, dim: int, row: Array) -> None:
 def encode(vector: Array, normalise: bool, quantise: bool, work: Array, row: Array) -> None:
     pad_into(work, vector)
     if normalise:
-        _normalise(work, len(vector))
+        normalise_in_place(work, len(vector))
     if quantise:
         _quantise(work, len(vector), row)
     else:
@@ -129,6 +129,13 @@ def prepare_query(row: Array, dim: int, quantised: bool, query: Array) -> None:
 def gap(row: Array, query: Array, dim: int, quantised: bool, absolute: bool) -> float:
     """The square of the L2 distance, or the L1 distance if `absolute`."""
     return _quantised_gap(row, query, dim) if quantised else _float_gap(row, query, absolute)
+
+
+def as_distances(metric: str, gaps: Array) -> Array:
+    if metric == "cosine":
+        # Half the squared gap of unit vectors is 1 - cosine, without its cancellation near 0.
+        return np.asarray(np.minimum(gaps / 2, 2))
+    return np.sqrt(gaps) if metric == "l2" else gaps
 
 
 @step

@@ -48,6 +48,12 @@ class Stops(NamedTuple):
     room: int = -NEVER
 
 
+def ranks_of(ids: Ids, key: np.uint64) -> Array:
+    ranks = np.empty(len(ids), np.int64)
+    kernels.rank_ids(ids.text, ids.starts, key, ranks)
+    return ranks
+
+
 class Sample:
     """The ids of lowest keyed hash ("rank") that fit.
 
@@ -100,9 +106,10 @@ class Sample:
         return books + self.size * self.shape.row_bytes + int(self._slots.scalars[ID_BYTES])
 
     def ranks(self, ids: Ids) -> Array:
-        ranks = np.empty(len(ids), np.int64)
-        kernels.rank_ids(ids.text, ids.starts, self._key, ranks)
-        return ranks
+        return ranks_of(ids, self._key)
+
+    def _stored_ranks(self, ids: Ids, rows: Array) -> Array:
+        return self.ranks(ids)
 
     def apply(self, ids: Ids, ranks: Array, rows: Array, vectors: Array, times: Array, first: int, stops: Stops) -> int:
         """Apply changes from `first` on. Returns the next one if it paused, and otherwise -1."""
@@ -134,6 +141,15 @@ class Sample:
         return self.size - (
             kernels.count_hidden(self._slots, points.threshold, points.cutoff) if self.shape.window else 0
         )
+
+    def visible_slots(self, points: Points) -> Array:
+        """Lowest rank first."""
+        keys = points.keys[:, : self.size]
+        slots = np.argsort(-keys[BY_RANK])
+        if not self.shape.window:
+            return slots
+        visible: Array = slots[((keys[BY_RANK] > -points.threshold) & (keys[BY_TIME] > points.cutoff))[slots]]
+        return visible
 
     def find(self, ids: Ids) -> Iterator[int]:
         """Each id's slot, or -1."""
@@ -193,4 +209,4 @@ class Sample:
             Ids.from_lengths(text.tobytes(), lengths),
             self._rules(False, shape.quantised and not coded, True, Stops()),
         )
-        self._run(rules, ids, self.ranks(ids), np.arange(len(vectors)), vectors, times, 0)
+        self._run(rules, ids, self._stored_ranks(ids, vectors), np.arange(len(vectors)), vectors, times, 0)

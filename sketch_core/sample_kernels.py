@@ -40,7 +40,7 @@ class Slots(NamedTuple):
 
 
 @step
-def _scramble(word: np.uint64) -> np.uint64:
+def scramble(word: np.uint64) -> np.uint64:
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
@@ -50,13 +50,13 @@ def _scramble(word: np.uint64) -> np.uint64:
 def rank_ids(text: Array, starts: Array, key: np.uint64, ranks: Array) -> None:
     """A keyed hash of each id, uniform below `RANKS`."""
     for i in range(len(ranks)):
-        state = _scramble(key + np.uint64(starts[i + 1] - starts[i]))
+        state = scramble(key + np.uint64(starts[i + 1] - starts[i]))
         for first in range(starts[i], starts[i + 1], 8):
             word = np.uint64(0)
             for at in range(first, min(first + 8, starts[i + 1])):
                 word = (word << np.uint64(8)) | np.uint64(text[np.uint64(at)])
-            state = _scramble(state ^ word) + key
-        ranks[i] = _scramble(state) >> np.uint64(2)
+            state = scramble(state ^ word) + key
+        ranks[i] = scramble(state) >> np.uint64(2)
 
 
 @step

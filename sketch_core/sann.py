@@ -1,21 +1,21 @@
 """S-ANN: near neighbours from a uniform sample of a stream."""
 
 import math
-from collections.abc import Iterable
 from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .base import DELETE, Changes, Sketch, State, stored_array
+from .base import State
 from .budget import fit_paper
-from .errors import MergeError, one_of, real_number, whole_number
+from .errors import one_of, real_number, whole_number
 from .ids import Ids, id_texts
 from .jit import Array
+from .keyed import Deletable
 from .neighbors import Neighbors
 from .parallel import in_parts
-from .rows import decode_rows, encode_rows, take_rows
+from .rows import as_distances, decode_rows, encode_rows, take_rows
 from .sample import Sample, Shape
 from .sample_kernels import RANKS
 from .search import Points, empty_heaps, sort_heaps
@@ -29,10 +29,8 @@ DEFAULT_MEMORY = "64MB"
 MAX_MEMORY = 32 * 10**9
 DEFAULT_RECALL = 0.98
 
-IdsLike = Iterable[object] | str | int
 
-
-class SANN(Sketch):
+class SANN(Deletable):
     """From "Sublinear Sketches for Approximate Nearest Neighbor and Kernel Density Estimation".
 
     Given `memory`, a hard limit, it keeps every id while they fit and a uniform sample after, and returns
@@ -68,7 +66,6 @@ class SANN(Sketch):
         seed: int = 0,
     ) -> None:
         super().__init__(dim, metric, window, seed)
-        self._numbered = False
         #: For queries that give none. It is no part of the state.
         self.recall = check_recall(recall)
         self._farthest = math.inf
@@ -135,30 +132,8 @@ class SANN(Sketch):
         """The share of live ids that a query can find."""
         return self._points(None).threshold / RANKS
 
-    def update(self, vectors: ArrayLike, ids: IdsLike | None = None, *, timestamps: ArrayLike | None = None) -> None:
-        """Insert vectors, or replace those whose id is known. Without `ids` they are numbered from 0.
-
-        A window by time needs `timestamps`, in milliseconds and in any order. For a window of batches
-        each call is one batch, unless `timestamps` numbers the batches.
-        """
-        checked = as_vectors(vectors, self.dim, self.metric)
-        names = id_texts(range(self.seen, self.seen + len(checked)) if ids is None else ids)
-        if len(names) != len(checked):
-            raise ValueError(f"got {len(checked)} vectors but {len(names)} ids")
-        self._change(Ids.pack(names), np.arange(len(checked)), checked, timestamps)
-        self._numbered |= ids is None and len(checked) > 0
-
-    def delete(self, ids: IdsLike) -> None:
-        """Forget ids. Those that are not stored are ignored."""
-        names = id_texts(ids)
-        self._change(Ids.pack(names), np.full(len(names), DELETE), np.empty((0, self.dim), np.float32), 0)
-
-    def apply(self, changes: Changes) -> None:
-        self._change(changes.ids, changes.rows, changes.vectors, changes.timestamps)
-
     def _change(self, ids: Ids, rows: Array, vectors: Array, timestamps: ArrayLike | None) -> None:
         self._storage.apply(ids, rows, vectors, self._clock(len(vectors), timestamps, self._storage.sample.newest))
-        self.seen += len(vectors)
 
     def _points(self, at: int | None) -> Points:
         sample = self._storage.sample
@@ -202,30 +177,20 @@ class SANN(Sketch):
             sort_heaps(points.keys, gaps[part], slots[part])
 
         in_parts(len(checked), threads, search)
-        distances = self._as_distances(gaps)
+        distances = as_distances(self.metric, gaps)
         kept = np.isfinite(gaps) & (distances <= farthest)
         names, counts = sample.id_of(slots[kept]), kept.sum(axis=1).tolist()
         ids = [names[start:end] for start, end in pairwise(accumulate(counts, initial=0))]
         return Neighbors(ids, [row[:count] for row, count in zip(distances, counts, strict=True)], rate, searched)
 
-    def _as_distances(self, gaps: Array) -> Array:
-        if self.metric == "cosine":
-            # Half the squared gap of unit vectors is 1 - cosine, without its cancellation near 0.
-            return np.asarray(np.minimum(gaps / 2, 2))
-        return np.sqrt(gaps) if self.metric == "l2" else gaps
-
     def _absorb(self, other: Self) -> None:
-        if self._numbered and other._numbered:
-            raise MergeError("both sketches numbered their own vectors, so their ids clash. Give ids to update")
-        self._numbered |= other._numbered
         self._storage.absorb(other._storage)  # type: ignore[arg-type]  # equal parameters, so equal kinds
 
     def state(self) -> dict[str, Array]:
-        return {"counts": np.array([self.seen, self._numbered], np.int64)} | self._storage.state()
+        return super().state() | self._storage.state()
 
     def restore(self, state: State) -> None:
-        self.seen, numbered = stored_array(state, "counts", np.int64, 2).tolist()
-        self._numbered = bool(numbered)
+        super().restore(state)
         self._storage.restore(state)
 
 

@@ -40,7 +40,7 @@ def _worse(keys: Array, a_gap: float, a_slot: int, b_gap: float, b_slot: int) ->
 
 
 @step
-def _replace_worst(keys: Array, gaps: Array, slots: Array, size: int, new_gap: float, slot: int) -> None:
+def replace_worst(keys: Array, gaps: Array, slots: Array, size: int, new_gap: float, slot: int) -> None:
     place, child = np.uint64(0), np.uint64(1)
     while signed(child) < size:
         other = np.uint64(min(signed(child) + 1, size - 1))
@@ -57,7 +57,7 @@ def offer(points: Points, slot: int, query: Array, gaps: Array, slots: Array) ->
     """Keep a point if it beats the worst of a query's heap."""
     measured = gap(points.rows[np.uint64(slot)], query, points.dim, points.quantised, points.absolute)
     if measured <= gaps[0] and is_visible(points, slot) and _worse(points.keys, gaps[0], slots[0], measured, slot):
-        _replace_worst(points.keys, gaps, slots, len(gaps), measured, slot)
+        replace_worst(points.keys, gaps, slots, len(gaps), measured, slot)
 
 
 @kernel
@@ -68,7 +68,7 @@ def sort_heaps(keys: Array, gaps: Array, slots: Array) -> None:
         for last in range(gaps.shape[1] - 1, 0, -1):
             moved_gap, moved_slot = own_gaps[last], own_slots[last]
             own_gaps[last], own_slots[last] = own_gaps[0], own_slots[0]
-            _replace_worst(keys, own_gaps, own_slots, last, moved_gap, moved_slot)
+            replace_worst(keys, own_gaps, own_slots, last, moved_gap, moved_slot)
 
 
 @kernel

@@ -170,6 +170,7 @@ for _function, _on_floats, _on_words in (
     (operator.add, "fadd", "add"),
     (operator.sub, "fsub", "sub"),
     (operator.mul, "fmul", "mul"),
+    (operator.truediv, "fdiv", None),
     (operator.and_, None, "and_"),
     (operator.xor, None, "xor"),
     (operator.rshift, None, "lshr"),
@@ -269,6 +270,58 @@ def hadamard16(_typing: Any, lanes: Any) -> Any:
         return value
 
     return _pure(_floats, (_floats,), emit)
+
+
+def _on_bytes(result: Any, count: int, emit: Callable[..., Any]) -> Any:
+    """An operation that reads each of its `count` arguments as 64 bytes."""
+
+    def as_bytes(builder: Any, *values: Any) -> Any:
+        return builder.bitcast(
+            emit(builder, *(builder.bitcast(value, _BYTES) for value in values)),
+            _WORDS if result == _words else ir.IntType(64),
+        )
+
+    return _pure(result, (_words,) * count, as_bytes)
+
+
+@_operation
+def wrapped_gaps(_typing: Any, a: Any, b: Any) -> Any:
+    """Byte by byte, the shorter way round a circle of 256, and at most 127."""
+
+    def emit(builder: Any, left: Any, right: Any) -> Any:
+        gaps = builder.sub(left, right)
+        for other in (builder.sub(right, left), _BYTES([127] * 4 * LANES)):
+            gaps = builder.select(builder.icmp_unsigned("<", gaps, other), gaps, other)
+        return gaps
+
+    return _on_bytes(_words, 2, emit)
+
+
+@_operation
+def count_in_range(_typing: Any, counts: Any, values: Any, lows: Any, spans: Any) -> Any:
+    """Byte by byte, add one where the value is from `low` to `low + span`."""
+
+    def emit(builder: Any, so_far: Any, value: Any, low: Any, span: Any) -> Any:
+        return builder.sub(so_far, builder.sext(builder.icmp_unsigned("<=", builder.sub(value, low), span), _BYTES))
+
+    return _on_bytes(_words, 4, emit)
+
+
+@_operation
+def bytes_reaching(_typing: Any, a: Any, b: Any) -> Any:
+    """A number whose bit i is set where byte i of `a` is at least that of `b`."""
+    return _on_bytes(types.int64, 2, lambda builder, left, right: builder.icmp_unsigned(">=", left, right))
+
+
+@_operation
+def any_set(_typing: Any, lanes: Any) -> Any:
+    """A number whose bit i is set where lane i is not zero."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        mask = builder.bitcast(builder.icmp_unsigned("!=", value, _WORDS(None)), ir.IntType(LANES))
+        return builder.zext(mask, ir.IntType(64))
+
+    return _pure(types.int64, (_words,), emit)
 
 
 @_operation

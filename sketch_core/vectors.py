@@ -33,6 +33,8 @@ def find_faults(vectors: Array, metric: str) -> Array:
 
 def as_vectors(vectors: ArrayLike, dim: int, metric: str) -> Array:
     """One vector or a batch as a float32 matrix, or a `ValueError` that names the first fault."""
+    if hasattr(vectors, "tocsr"):
+        raise ValueError("of the sketches only RACE takes a sparse matrix, and only with sparse=True")
     try:
         given = np.asarray(vectors)
     except ValueError:

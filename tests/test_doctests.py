@@ -6,9 +6,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 WITH_EXAMPLES = sorted(
-    f"vecsketch.{path.parent.name}.{path.stem}"
+    ".".join(("vecsketch", *path.relative_to(ROOT).with_suffix("").parts))
     for folder in ("sketch_core", "serde")
-    for path in (ROOT / folder).glob("*.py")
+    for path in (ROOT / folder).rglob("*.py")
     if ">>>" in path.read_text()
 )
 

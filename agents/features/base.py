@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ..shard import Shard
     from ..stream_config import StreamConfig
 
+DEFAULT_INDEX = "sample"
 Results = list[dict[str, Any]]
 
 
@@ -22,6 +23,7 @@ class Baselines(Protocol):
 class Ask:
     """A checked query, as a shard sees it."""
 
+    #: The op's `key`.
     op: str
     vectors: Array
     options: Mapping[str, Any]
@@ -43,6 +45,12 @@ class Op:
     read_options: Callable[[Mapping[str, Any], int], Mapping[str, Any]] = lambda given, count: {}
     #: Reads from Redis whatever else `combine` needs, which it finds among the options.
     fetch: Callable[[Baselines, "StreamConfig", Ask], Mapping[str, Any]] | None = None
+    #: Where several sketches answer to one name: the value of a query's `index` that picks this one.
+    index: str = DEFAULT_INDEX
+
+    @property
+    def key(self) -> str:
+        return self.name if self.index == DEFAULT_INDEX else f"{self.name}:{self.index}"
 
 
 @dataclass(frozen=True)
@@ -57,5 +65,9 @@ class Feature:
     inherits: Mapping[str, str] = field(default_factory=dict)
     #: A dataclass of the section's keys that are not the sketch's.
     extras: type[Any] | None = None
+    #: Whether the sketch needs each record's label.
+    reads_labels: bool = False
+    #: Whether it keeps files. It then also takes `place`: the folder that is its shard's own.
+    on_disk: bool = False
     #: Runs any kernel that one small batch and one query do not reach.
     warm_up: Callable[[Any], object] = lambda sketch: None

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...sketch_core import SWAKDE
-from ...sketch_core.density import ESTIMATORS, Collisions
+from ...sketch_core import SWAKDE, Classifier
+from ...sketch_core.density import ESTIMATORS, Collisions, Density
 from ...sketch_core.errors import one_of
 from .base import Ask, Feature, Op, Results
 
@@ -18,22 +18,30 @@ def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
     return {"estimator": one_of("estimator", given.get("estimator", "mean"), ESTIMATORS)}
 
 
-def _partial(shard: "Shard", ask: Ask) -> list[Any]:
-    found = shard.sketches["density"].collisions(ask.vectors, at=ask.at, threads=1)
+def pack(found: Collisions) -> list[Any]:
     return [found.counts.astype("<f8").tobytes(), found.count, found.count_error, found.accident_rate]
 
 
+def unpack(partial: Sequence[Any], ask: Ask) -> Collisions:
+    return Collisions(np.frombuffer(partial[0], "<f8").reshape(len(ask.vectors), -1), *partial[1:])
+
+
+def _partial(shard: "Shard", ask: Ask) -> list[Any]:
+    return pack(shard.sketches["density"].collisions(ask.vectors, at=ask.at, threads=1))
+
+
 def _combine(partials: Sequence[Any], ask: Ask) -> Results:
-    queries = len(ask.vectors)
-    parts = [Collisions(np.frombuffer(counts, "<f8").reshape(queries, -1), *rest) for counts, *rest in partials]
-    found = Collisions.total(parts).estimate(**ask.options)
+    return results(Collisions.total([unpack(partial, ask) for partial in partials]).estimate(**ask.options))
+
+
+def results(found: Density) -> Results:
     return [
         {"density": density, "stderr": stderr, "count": found.count}
         for density, stderr in zip(found.density.tolist(), found.stderr.tolist(), strict=True)
     ]
 
 
-def _warm_up(sketch: SWAKDE) -> None:
+def warm_up(sketch: SWAKDE | Classifier) -> None:
     """Fill the histograms' buffer, and ask once part of it has expired."""
     if sketch.window:
         small = SWAKDE(1, "l2", window="1s", rows=1, power=1, cells=2 if sketch.lsh.cells <= 256 else 257)
@@ -50,5 +58,5 @@ FEATURE = Feature(
     keys=("rows", "power", "bandwidth", "cells", "center", "eh_error", "memory"),
     ops=(Op("density", "density", _partial, _combine, options=("estimator",), read_options=_read_options),),
     on_by_default=True,
-    warm_up=_warm_up,
+    warm_up=warm_up,
 )

@@ -18,16 +18,22 @@ if TYPE_CHECKING:
     from ..shard import Shard
 
 
-def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
+def read_k_and_radius(given: Mapping[str, Any], count: int) -> dict[str, Any]:
     k = whole_number("k", given.get("k", 10), 1, MAX_K)
     if k * count > MAX_NEIGHBORS:
         raise ValueError(f"k times the number of vectors is {k * count:,}; the limit is {MAX_NEIGHBORS:,}")
-    recall = check_recall(given["recall"]) if "recall" in given else None
-    return {"k": k, "radius": real_number("radius", given.get("radius", math.inf), 0, math.inf), "recall": recall}
+    return {"k": k, "radius": real_number("radius", given.get("radius", math.inf), 0, math.inf)}
+
+
+def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
+    return read_k_and_radius(given, count) | {"recall": check_recall(given["recall"]) if "recall" in given else None}
 
 
 def _partial(shard: "Shard", ask: Ask) -> list[Any]:
-    found = shard.sketches["neighbors"].query(ask.vectors, at=ask.at, threads=1, **ask.options)
+    return pack(shard.sketches["neighbors"].query(ask.vectors, at=ask.at, threads=1, **ask.options))
+
+
+def pack(found: Neighbors) -> list[Any]:
     return [found.ids, [row.tolist() for row in found.distances], found.sample_rate, found.searched]
 
 
@@ -38,6 +44,7 @@ def _combine(partials: Sequence[Any], ask: Ask) -> Results:
         {
             "neighbors": [{"id": name, "distance": d} for name, d in zip(ids, distances.tolist(), strict=True)],
             "sample_rate": found.sample_rate,
+            "searched": found.searched,
         }
         for ids, distances in zip(found.ids, found.distances, strict=True)
     ]
@@ -67,22 +74,17 @@ def _warm_up(sketch: SANN) -> None:
     small.vector_of(0)
 
 
+NEIGHBORS = Op(
+    "neighbors", "neighbors", _partial, _combine, options=("k", "radius", "recall"), read_options=_read_options
+)
+VECTOR = Op(
+    "vector", "neighbors", _look_up, _first_found, takes_vectors=False, options=("of",), read_options=_read_lookup
+)
 FEATURE = Feature(
     "neighbors",
     SANN,
     keys=("memory", "storage", "recall", "n", "eta", "radius", "c"),
-    ops=(
-        Op("neighbors", "neighbors", _partial, _combine, options=("k", "radius", "recall"), read_options=_read_options),
-        Op(
-            "vector",
-            "neighbors",
-            _look_up,
-            _first_found,
-            takes_vectors=False,
-            options=("of",),
-            read_options=_read_lookup,
-        ),
-    ),
+    ops=(NEIGHBORS, VECTOR),
     on_by_default=True,
     warm_up=_warm_up,
 )

@@ -4,13 +4,14 @@ import shutil
 import tempfile
 import tokenize
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...sketch_core.ids import id_texts
+from ...sketch_core.labels import labels_for
 from ...sketch_core.limits import MAX_DIM
 from .model import Chunk, FileError, Reading, rows_per_chunk
 
@@ -75,22 +76,32 @@ def read_npz(file: Any, reading: Reading) -> Iterator[Chunk]:
             raise FileError(f"choose one of its arrays with --vector-field: {', '.join(names)}")
         id_name = reading.options.id_field or next((name for name in ("ids", "id") if name in headers), None)
         chunks = read_npy(archive.open(f"{chosen}.npy"))
-        if id_name is None:
-            yield from chunks
-            return
-        if id_name not in headers or headers[id_name].shape != headers[chosen].shape[:1]:
-            raise FileError(f"it has no array {id_name!r} with one id for each vector")
-        ids = archive.open(f"{id_name}.npy")
-        dtype = _read_header(ids).dtype
-        if dtype.kind not in "iuUS":
-            raise FileError(f"{id_name!r} holds {dtype}; save ids as whole numbers or with astype(str)")
+        label_field = reading.options.label_field
+        label_name = label_field and next((name for name in (label_field, "labels") if name in headers), None)
+
+        def column(name: str | None, what: str, spell: Callable[[Any], Any]) -> Callable[[Chunk], Any]:
+            if not name:
+                return lambda chunk: None
+            if name not in headers or headers[name].shape != headers[chosen].shape[:1]:
+                raise FileError(f"it has no array {name!r} with one {what} for each vector")
+            stream = archive.open(f"{name}.npy")
+            dtype = _read_header(stream).dtype
+            if dtype.kind not in ("iuUS" if what == "id" else "iuUSbf"):
+                raise FileError(f"{name!r} holds {dtype}; save {what}s as whole numbers or with astype(str)")
+
+            def read(chunk: Chunk) -> Any:
+                try:
+                    values = _read_exactly(stream, dtype, len(chunk.vectors))
+                    return spell(np.char.decode(values, "utf-8") if dtype.kind == "S" else values)
+                except ValueError as error:
+                    raise FileError(f"{name!r}, from row {chunk.places[0]} on: {error}") from None
+
+            return read
+
+        ids = column(id_name, "id", id_texts)
+        labels = column(label_name, "label", lambda values: labels_for(len(values), values))
         for chunk in chunks:
-            try:
-                values = _read_exactly(ids, dtype, len(chunk.vectors))
-                texts = id_texts(np.char.decode(values, "utf-8") if dtype.kind == "S" else values)
-            except ValueError as error:
-                raise FileError(f"{id_name!r}, from row {chunk.places[0]} on: {error}") from None
-            yield Chunk(chunk.vectors, texts, chunk.places)
+            yield Chunk(chunk.vectors, ids(chunk), chunk.places, labels(chunk))
 
 
 def read_vecs(stream: Any, number: str) -> Iterator[Chunk]:

@@ -33,6 +33,11 @@ def find_id(names: Sequence[str], wanted: str | None) -> int | None:
     return next(iter(named + suffixed + indices), None)
 
 
+def find_label(names: Sequence[str], wanted: str | None) -> int | None:
+    folded = [name.casefold() for name in names]
+    return folded.index(wanted.casefold()) if wanted and wanted.casefold() in folded else None
+
+
 def is_coordinate(name: str, position: int) -> bool:
     folded = name.casefold()
     return not (folded in _ID_NAMES + _DESCRIPTIVE or folded.endswith(("_id", " id")) or is_index(name, position))

@@ -42,8 +42,11 @@ def read_delimited(lines: Iterable[str], reading: Reading) -> Iterator[Row]:
             continue
         if name and UNDECODED.search(name):
             raise not_utf8(place)
+        label = None if layout.label_column is None else "".join(cells[layout.label_column :][:1])
+        if label and UNDECODED.search(label):
+            raise not_utf8(place, "label")
         dim = len(vector) // 4
-        yield place, name, vector
+        yield place, name, vector, label
 
 
 def _find_delimiter(sample: list[str]) -> str:

@@ -25,11 +25,11 @@ def read_json_lines(lines: Iterable[str], reading: Reading) -> Iterator[Row]:
             document = _parse(text)
             if layout is None:
                 found = guess_layout(document, options.id_field, options.vector_field)
-                layout = replace(found, dim=options.dim or found.dim)
-            ids, vectors, *_ = read_document(document, layout)
+                layout = replace(found, dim=options.dim or found.dim, label_field=options.label_field)
+            ids, vectors, _, labels = read_document(document, layout)
         except Refusal as refusal:
-            if refusal.code == "bad_id" and UNDECODED.search(text):
-                raise not_utf8(place) from None
+            if refusal.code in ("bad_id", "bad_label") and UNDECODED.search(text):
+                raise not_utf8(place, refusal.code.removeprefix("bad_")) from None
             reading.skip(place, refusal.message)
             continue
         if vectors is None:
@@ -37,7 +37,7 @@ def read_json_lines(lines: Iterable[str], reading: Reading) -> Iterator[Row]:
             continue
         size = 4 * layout.dim
         for row, start in enumerate(range(0, len(vectors), size)):
-            yield place, None if ids is None else ids[row], vectors[start : start + size]
+            yield place, None if ids is None else ids[row], vectors[start : start + size], labels and labels[row]
 
 
 def _parse(text: str) -> Any:

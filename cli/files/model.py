@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...sketch_core.ids import id_text
+from ...sketch_core.labels import label_text
 
 CHUNK_BYTES = 2**21
 CHUNK_ROWS = 8192
@@ -21,8 +22,8 @@ class FileError(click.ClickException):
     """The file cannot be read as vectors. The message names the place and the cause."""
 
 
-def not_utf8(line: int) -> FileError:
-    return FileError(f"line {line}: the id is not UTF-8; name the file's encoding, as in --encoding cp1252")
+def not_utf8(line: int, what: str = "id") -> FileError:
+    return FileError(f"line {line}: the {what} is not UTF-8; name the file's encoding, as in --encoding cp1252")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class FileOptions:
     decimal: str | None = None
     #: The stream's dimension where it is known. It settles what a file leaves open.
     dim: int | None = None
+    #: Where labels are wanted, the column or field that holds them, if the file has it.
+    label_field: str | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Chunk:
     ids: Sequence[str] | None
     #: Each vector's line, or its row counted from 1.
     places: Sequence[int]
+    labels: Sequence[str | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -53,8 +57,8 @@ class Reading:
     note: Callable[[str], None]
 
 
-#: A place, an id or None, and a vector as float32 bytes.
-Row = tuple[int, object, bytes]
+#: A place, an id or None, a vector as float32 bytes, and a label or None.
+Row = tuple[int, object, bytes, object]
 
 
 def rows_per_chunk(dim: int) -> int:
@@ -66,19 +70,21 @@ def chunked(rows: Iterable[Row], reading: Reading) -> Iterator[Chunk]:
     places: list[int] = []
     ids: list[str] = []
     vectors: list[bytes] = []
+    labels: list[str | None] = []
     named = None
 
     def flush() -> Chunk:
         matrix = np.frombuffer(b"".join(vectors), "<f4").reshape(len(vectors), -1)
-        return Chunk(matrix, ids if named else None, places)
+        return Chunk(matrix, ids if named else None, places, labels if any(labels) else None)
 
-    for place, name, vector in rows:
+    for place, name, vector, label in rows:
         named = name is not None if named is None else named
         try:
             if named != (name is not None):
                 raise ValueError(
                     "it has no id, and earlier rows have" if named else "it has an id, and earlier rows have none"
                 )
+            text = None if label is None else label_text(label)
             if named:
                 ids.append(id_text(name))
         except ValueError as error:
@@ -86,8 +92,9 @@ def chunked(rows: Iterable[Row], reading: Reading) -> Iterator[Chunk]:
             continue
         places.append(place)
         vectors.append(vector)
+        labels.append(text)
         if len(vectors) >= rows_per_chunk(len(vector) // 4):
             yield flush()
-            places, ids, vectors = [], [], []
+            places, ids, vectors, labels = [], [], [], []
     if vectors:
         yield flush()

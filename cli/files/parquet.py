@@ -8,7 +8,7 @@ import numpy as np
 from ...serde.errors import Refusal
 from ...serde.vectors import read_vector
 from ..options import optional_module
-from .columns import find_column, find_id, is_coordinate, pick_vector_column
+from .columns import find_column, find_id, find_label, is_coordinate, pick_vector_column
 from .model import Chunk, FileError, Reading, Row, chunked
 
 _BATCH_ROWS = 1024
@@ -28,7 +28,7 @@ def _rows(arrow: Any, table: Any, reading: Reading) -> Iterator[Row]:
         return bool(arrow.types.is_floating(kind) or arrow.types.is_integer(kind))
 
     names, kinds, options = table.schema_arrow.names, table.schema_arrow.types, reading.options
-    id_column = find_id(names, options.id_field)
+    described = find_id(names, options.id_field), find_label(names, options.label_field)
     lists = [i for i, kind in enumerate(kinds) if numeric(getattr(kind, "value_type", arrow.null()))]
     whole = bool(options.vector_field or lists)
     if options.vector_field:
@@ -36,15 +36,17 @@ def _rows(arrow: Any, table: Any, reading: Reading) -> Iterator[Row]:
     elif lists:
         columns = [pick_vector_column(names, lists)]
     else:
-        columns = [i for i, kind in enumerate(kinds) if numeric(kind) and i != id_column and is_coordinate(names[i], i)]
+        columns = [
+            i for i, kind in enumerate(kinds) if numeric(kind) and i not in described and is_coordinate(names[i], i)
+        ]
     if not columns:
         raise FileError(f"no column holds numbers; choose one with --vector-field: {', '.join(names[:12])}")
-    wanted = [names[i] for i in columns] + ([] if id_column is None else [names[id_column]])
+    wanted = list(dict.fromkeys(names[i] for i in (*columns, *described) if i is not None))
     place, dim = 0, options.dim
     for batch in table.iter_batches(_BATCH_ROWS, columns=wanted, use_threads=False):
-        ids = [None] * len(batch) if id_column is None else batch.column(names[id_column]).to_pylist()
+        ids, labels = ([None] * len(batch) if i is None else batch.column(names[i]).to_pylist() for i in described)
         values = _values(batch, wanted[: len(columns)], whole, as_lists=columns[0] in lists)
-        for name, value in zip(ids, values, strict=True):
+        for name, value, label in zip(ids, values, labels, strict=True):
             place += 1
             try:
                 vector = read_vector(value, dim)
@@ -52,7 +54,7 @@ def _rows(arrow: Any, table: Any, reading: Reading) -> Iterator[Row]:
                 reading.skip(place, refusal.message)
                 continue
             dim = len(vector) // 4
-            yield place, name, vector
+            yield place, name, vector, label
 
 
 def _values(batch: Any, names: Sequence[str], whole: bool, as_lists: bool) -> list[Any]:

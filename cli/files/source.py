@@ -122,8 +122,9 @@ class Source:
         for row in np.flatnonzero(~usable).tolist():
             value = chunk.vectors[row][~np.isfinite(vectors[row])][0]
             self.skip(chunk.places[row], f"{brief(float(value))} is not finite as float32")
+        labels = chunk.labels and list(compress(chunk.labels, usable))
         ids = chunk.ids and list(compress(chunk.ids, usable))
-        return Chunk(vectors[usable], ids, list(compress(chunk.places, usable)))
+        return Chunk(vectors[usable], ids, list(compress(chunk.places, usable)), labels)
 
 
 def _starts_with_gzip(file: Any) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ...sketch_core.errors import brief
-from .columns import find_column, find_id, is_coordinate, pick_vector_column
+from .columns import find_column, find_id, find_label, is_coordinate, pick_vector_column
 from .model import FileError, Reading
 from .numbers import find_decimal_mark, looks_numeric
 
@@ -26,6 +26,7 @@ class TableLayout:
     #: Whether one cell holds the whole vector.
     whole_vectors: bool
     decimal_mark: str
+    label_column: int | None
 
     @property
     def least_width(self) -> int:
@@ -63,20 +64,21 @@ def lay_out(rows: list[Cells], delimiter: str, reading: Reading) -> TableLayout:
 
         return [i for i in range(width) if fits(i)]
 
-    id_column = find_id(header, options.id_field)
-    lists = [i for i in mostly(holds_vector) if i != id_column]
+    id_column, label_column = find_id(header, options.id_field), find_label(header, options.label_field)
+    taken = (id_column, label_column)
+    lists = [i for i in mostly(holds_vector) if i not in taken]
     if options.vector_field:
         columns = [find_column(header, options.vector_field, "--vector-field")]
     elif lists:
         columns = [pick_vector_column(header, lists)]
     else:
-        columns = [i for i in mostly(looks_numeric) if i != id_column and (not header or is_coordinate(header[i], i))]
+        columns = [i for i in mostly(looks_numeric) if i not in taken and (not header or is_coordinate(header[i], i))]
     whole = bool(options.vector_field or lists)
     if not header:
         columns, id_column = _without_names(data, columns, whole, options.dim, reading)
     if not columns:
         raise FileError(f"line {data[0][0]}: no column holds numbers: {brief(data[0][1])}")
-    left_out = sorted(set(range(width)) - {id_column, *columns})
+    left_out = sorted(set(range(width)) - {id_column, label_column, *columns})
     if not whole:
         _refuse_holes(data, left_out, header)
         if left_out:
@@ -84,7 +86,7 @@ def lay_out(rows: list[Cells], delimiter: str, reading: Reading) -> TableLayout:
             reading.note(f"not part of the vector: {', '.join(shown)}")
     numbers = ((place, [cells[i] for i in columns if i < len(cells)]) for place, cells in data)
     mark = "." if whole else options.decimal or find_decimal_mark(numbers, delimiter)
-    return TableLayout(header, data[0][0], width, id_column, columns, whole, mark)
+    return TableLayout(header, data[0][0], width, id_column, columns, whole, mark, label_column)
 
 
 def _split_header(rows: list[Cells], vector_field: str | None) -> tuple[list[str], list[Cells]]:

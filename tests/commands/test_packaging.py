@@ -55,7 +55,8 @@ def test_the_wheel_holds_every_source_file_under_one_namespace(source, wheel):
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_the_demo_runs_from_an_install(origin, source, wheel, tmp_path):
     venv.create(tmp_path / "env")
-    address = wheel.as_uri() if origin == "wheel" else f"git+{source.as_uri()}"
+    # Older releases of pip refuse a git address without a host.
+    address = wheel.as_uri() if origin == "wheel" else f"git+file://localhost{source}"
     pip = [sys.executable, "-m", "pip", "--python", tmp_path / "env/bin/python"]
     run(*pip, "install", "--constraint", ROOT / "constraints.txt", f"vecsketch[local] @ {address}")
     output = run(tmp_path / "env/bin/vecsketch", "demo", cwd=tmp_path)

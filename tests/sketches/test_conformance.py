@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from vecsketch import sketch_core
 from vecsketch.serde import SnapshotError, dumps, loads
 from vecsketch.serde.envelope import Contents, seal
-from vecsketch.sketch_core import DriftDetector, MergeError
+from vecsketch.sketch_core import MergeError
 
-from support.cases import CASES, DIM, Stream, ask, feed
+from support.cases import CASES, DIM, WITHOUT_QUERIES, Stream, ask, feed
 
 STREAM = Stream.make(5000)
 QUERIES = Stream.make(5000, seed=1).vectors[-40:]
@@ -100,7 +100,7 @@ def test_arrays_that_do_not_fit_are_refused_despite_a_valid_checksum(case):
             np.zeros(array.shape, np.float16),
         ):
             with pytest.raises(SnapshotError):
-                loads(seal(Contents(sketch.kind, sketch.params, state | {name: wrong})))
+                loads(seal(Contents(sketch.kind, sketch.arguments, state | {name: wrong})))
 
 
 @each_case
@@ -112,6 +112,8 @@ def test_memory_stays_within_its_limit(case):
         sketch = case.make()
         for start in range(0, len(long), 3000):
             assert feed(sketch, long[start : start + 3000]).nbytes <= sketch.max_nbytes
+        if hasattr(sketch, "compact"):
+            sketch.compact()
         traced = tracemalloc.take_snapshot().filter_traces([tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)])
     finally:
         tracemalloc.stop()
@@ -135,7 +137,7 @@ def test_a_bad_batch_is_refused_whole(case, bad, cause):
     before = dumps(sketch)
     with pytest.raises(ValueError, match=cause):
         feed(sketch, Stream(bad, STREAM.ids[:2], STREAM.times[:2], STREAM.batches[:2]))
-    if case.kind is not DriftDetector:
+    if case.kind not in WITHOUT_QUERIES:
         with pytest.raises(ValueError, match=cause):
             sketch.query(bad)
     assert dumps(sketch) == before

@@ -1,17 +1,32 @@
 """Every sketch in each of its forms, with its exact oracle, for the conformance suite."""
 
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from vecsketch.sketch_core import RACE, SANN, SWAKDE, DriftDetector
+from vecsketch.sketch_core import (
+    PDALSH,
+    RACE,
+    SANN,
+    SWAKDE,
+    Classifier,
+    DistinctSampler,
+    DriftDetector,
+    DynamicKDE,
+    RadialRACE,
+)
 from vecsketch.sketch_core.exact import exact_density, exact_distances
+from vecsketch.sketch_core.radial import radial_kernel
 
 from .data import clustered
 
 DIM = 24
 BATCH = 25
+WITHOUT_QUERIES = (DriftDetector, DistinctSampler)
+# Runs are named by their content, so all the cases' archives can share a directory.
+_FOLDER = tempfile.TemporaryDirectory()
 
 
 @dataclass(frozen=True)
@@ -36,6 +51,11 @@ class Stream:
     def __len__(self):
         return len(self.ids)
 
+    @property
+    def labels(self):
+        """Three, by the part of space."""
+        return np.array(["a", "b", "c"])[np.argmax(self.vectors[:, :3], axis=1)]
+
     def clock(self, window):
         return {"records": np.arange(len(self)), "ms": self.times, "batches": self.batches}[window.unit]
 
@@ -44,7 +64,9 @@ class Stream:
 
 
 def feed(sketch, stream):
-    extra = {"ids": stream.ids} if hasattr(sketch, "delete") else {}
+    extra = {"ids": stream.ids} if hasattr(sketch, "delete") or hasattr(sketch, "sample") else {}
+    if isinstance(sketch, Classifier):
+        extra["labels"] = stream.labels if isinstance(stream.vectors, np.ndarray) else "a"
     if sketch.window and sketch.window.unit != "records":
         extra["timestamps"] = stream.clock(sketch.window)
     sketch.update(stream.vectors, **extra)
@@ -52,7 +74,7 @@ def feed(sketch, stream):
 
 
 def ask(sketch, queries):
-    return sketch.query() if isinstance(sketch, DriftDetector) else sketch.query(queries)
+    return sketch.query() if isinstance(sketch, WITHOUT_QUERIES) else sketch.query(queries)
 
 
 def discrepancy_agrees(sketch, live, queries):
@@ -84,6 +106,51 @@ def density_agrees(sketch, live, queries):
     assert (errors <= 4.5 * found.stderr).all()
     assert (errors <= 2 * found.stderr).mean() >= 0.8
     assert found.stderr.mean() < 0.1 * exact.mean()
+
+
+def fitted_density_agrees(sketch, live, queries):
+    found = sketch.query(queries)
+    exact = radial_kernel(sketch.kernel, exact_distances(sketch.metric, queries, live.vectors), sketch.scale).mean(
+        axis=1
+    )
+    assert found.count == len(live)
+    assert (np.abs(found.density - exact) <= 4.5 * found.stderr + found.fit_error).all()
+    assert np.abs(found.density / exact - 1).mean() < 0.1
+
+
+def kernel_density_agrees(sketch, live, queries):
+    found, distances = sketch.query(queries), exact_distances(sketch.metric, queries, live.vectors)
+    exact = radial_kernel(sketch.kernel, distances, sketch.bandwidth).mean(axis=1)
+    errors = np.abs(found.density - exact)
+    assert abs(found.count - len(live)) <= (0.1 * len(live) if found.resolution else 0)
+    assert (errors <= 3 * found.stderr + 1e-6 * exact).mean() >= 0.85
+    assert np.median(errors / exact) < 0.15
+
+
+def scores_agree(sketch, live, queries):
+    found = sketch.query(queries)
+    kernels = sketch.lsh.kernel(exact_distances(sketch.metric, queries, live.vectors))
+    masses = np.column_stack([kernels[:, live.labels == label].sum(axis=1) for label in "abc"])
+    exact = masses / masses.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose([[scores[label] for label in "abc"] for scores in found.scores], exact, atol=0.05)
+    assert found.labels == [max(scores, key=scores.get) for scores in found.scores]
+
+
+def groups_agree(sketch, live, queries):
+    """No two of the stream's points are within the radius."""
+    found, samples = sketch.query(), sketch.sample(30)
+    assert abs(found.distinct - len(live)) <= 3.5 * found.stderr < 0.25 * len(live)
+    assert len(set(samples)) == 30
+    assert set(samples) <= set(live.ids)
+
+
+def within_c_of_the_nearest(sketch, live, queries):
+    found, exact = sketch.query(queries, k=5), exact_distances(sketch.metric, queries, live.vectors)
+    assert found.searched == len(live)
+    for ids, distances, row in zip(found.ids, found.distances, exact, strict=True):
+        np.testing.assert_allclose(distances, [row[live.ids == name][0] for name in ids], rtol=1e-4)
+        assert (distances <= sketch.c * np.sort(row)[:5]).all()
+    assert np.mean(found.distances / np.sort(exact)[:, :5]) < 1.05
 
 
 def _sample_of(sketch, live):
@@ -144,7 +211,35 @@ _L2 = {"metric": "l2", "rows": 400, "power": 2, "bandwidth": 10.0, "cells": 32}
 _L1 = {"metric": "l1", "rows": 400, "power": 1, "bandwidth": 30.0, "cells": 16}
 _FLOATS = {"storage": "float32"}
 _PAPER = {"n": 6000, "eta": 0.15, "c": 2.0}
+_ARCHIVE = {"path": _FOLDER.name, "standalone": False, "buffer": 600, "expected_size": 5000}
 CASES = {
+    "classifier-whole": Case(Classifier, _COSINE, scores_agree, True),
+    "classifier-records": Case(Classifier, _COSINE | {"window": 900, "max_labels": 3}, scores_agree),
+    "classifier-time": Case(Classifier, _L2 | {"window": "2s"}, scores_agree),
+    "distinct-all-fit": Case(DistinctSampler, {"metric": "l2", "size": 6000}, groups_agree, True),
+    "distinct-sample": Case(DistinctSampler, {"radius": 1e-4, "size": 500}, groups_agree, True),
+    "distinct-records": Case(DistinctSampler, {"metric": "l2", "size": 300, "window": 900}, groups_agree),
+    "distinct-time": Case(DistinctSampler, {"metric": "l2", "size": 300, "window": "2s"}, groups_agree),
+    "kde-all-fit": Case(DynamicKDE, {"memory": "2MB", "samples": 50}, kernel_density_agrees, True),
+    "kde-sample": Case(DynamicKDE, {"memory": "400kB", "kernel": "exponential"}, kernel_density_agrees, True),
+    "kde-time": Case(
+        DynamicKDE, {"metric": "cosine", "memory": "1MB", "window": "2s", "samples": 30}, kernel_density_agrees
+    ),
+    "kde-batches": Case(
+        DynamicKDE,
+        {"metric": "cosine", "kernel": "exponential", "memory": "1MB", "window": "40 batches"},
+        kernel_density_agrees,
+    ),
+    "pdalsh-l2": Case(PDALSH, _ARCHIVE, within_c_of_the_nearest),
+    "pdalsh-cosine": Case(PDALSH, _ARCHIVE | {"metric": "cosine", "c": 1.5}, within_c_of_the_nearest),
+    "radial-cosine": Case(
+        RadialRACE, {"kernel": "exponential", "scale": 0.5, "cells": 16, "power": 6}, fitted_density_agrees, True
+    ),
+    "radial-l2": Case(
+        RadialRACE, {"metric": "l2", "bandwidth": 16, "scale": 5, "cells": 32, "power": 6}, fitted_density_agrees, True
+    ),
+    "race-sparse": Case(RACE, _COSINE | {"sparse": True, "rows": 600}, density_agrees, True),
+    "race-sparse-l1": Case(RACE, _L1 | {"sparse": True}, density_agrees, True),
     "drift-records": Case(DriftDetector, _COSINE | {"window": 1000, "reference": 2}, discrepancy_agrees),
     "drift-time": Case(DriftDetector, _COSINE | {"window": "2s", "reference": 2}, discrepancy_agrees, True),
     "race-cosine": Case(RACE, _COSINE, density_agrees, True),

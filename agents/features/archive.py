@@ -1,0 +1,61 @@
+"""`[streams.X.archive]`, which answers `neighbors` and `vector` for queries with `index = "archive"`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...config.sections import text
+from ...sketch_core import PDALSH
+from ...sketch_core.archive.kernels import PARTS, encode_blocks
+from ...sketch_core.pdalsh import MAX_CANDIDATES, check_candidates
+from . import neighbors
+from .base import Ask, Feature
+
+if TYPE_CHECKING:
+    from ..shard import Shard
+
+
+def _open(place: str, window: object, path: object = None, **keys: Any) -> PDALSH:
+    """The archive forgets nothing, whatever the stream's window. Its manifest is in the checkpoint."""
+    if path is None:
+        raise ValueError("it needs the key 'path': a directory for its files")
+    return PDALSH(Path(text("path", path), place), standalone=False, **keys)
+
+
+def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
+    candidates = check_candidates(given["candidates"]) if "candidates" in given else None
+    if candidates and candidates * count > 10 * MAX_CANDIDATES:
+        raise ValueError(f"candidates times the number of vectors must be at most {10 * MAX_CANDIDATES:,}")
+    return neighbors.read_k_and_radius(given, count) | {"candidates": candidates}
+
+
+def _search(shard: "Shard", ask: Ask) -> list[Any]:
+    return neighbors.pack(shard.sketches["archive"].query(ask.vectors, threads=1, **ask.options))
+
+
+def _look_up(shard: "Shard", ask: Ask) -> list[float] | None:
+    vector = shard.sketches["archive"].vector_of(ask.options["of"])
+    return None if vector is None else list(vector.tolist())
+
+
+FEATURE = Feature(
+    "archive",
+    _open,
+    keys=("path", "c", "expected_size", "projections", "buffer"),
+    ops=(
+        replace(
+            neighbors.NEIGHBORS,
+            section="archive",
+            index="archive",
+            partial=_search,
+            options=("k", "radius", "candidates"),
+            read_options=_read_options,
+        ),
+        replace(neighbors.VECTOR, section="archive", index="archive", partial=_look_up),
+    ),
+    on_disk=True,
+    warm_up=lambda _: encode_blocks(np.zeros((1, 1), np.float32), np.ones((1, PARTS), np.float32)),
+)

@@ -1,0 +1,47 @@
+"""`[streams.X.classify]` and the op `classify`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from ...sketch_core import Classification, Classifier
+from ...sketch_core.classifier import PRIORS
+from ...sketch_core.errors import one_of
+from . import density
+from .base import Ask, Feature, Op, Results
+
+if TYPE_CHECKING:
+    from ..shard import Shard
+
+
+def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
+    return {"priors": one_of("priors", given.get("priors", "stream"), PRIORS)}
+
+
+def _partial(shard: "Shard", ask: Ask) -> list[Any]:
+    classifier = shard.sketches["classify"]
+    found = classifier.collisions(ask.vectors, at=ask.at)
+    # Classifying needs only the mean over rows, which is far less to send.
+    means = {label: replace(each, counts=each.counts.mean(axis=1, keepdims=True)) for label, each in found.items()}
+    return [{label: density.pack(each) for label, each in means.items()}, classifier.ignored]
+
+
+def _combine(partials: Sequence[Any], ask: Ask) -> Results:
+    parts = [{label: density.unpack(each, ask) for label, each in labels.items()} for labels, _ in partials]
+    found = Classification.of(parts, len(ask.vectors), ask.options["priors"], sum(ignored for _, ignored in partials))
+    warning = f"{found.ignored:,} vectors were left out because their labels came after max_labels others"
+    return [
+        {"label": label, "scores": scores} | ({"warning": warning} if found.ignored else {})
+        for label, scores in zip(found.labels, found.scores, strict=True)
+    ]
+
+
+FEATURE = Feature(
+    "classify",
+    Classifier,
+    keys=("max_labels", *density.FEATURE.keys),
+    ops=(Op("classify", "classify", _partial, _combine, options=("priors",), read_options=_read_options),),
+    inherits=dict.fromkeys(("power", "bandwidth", "center"), "density"),
+    reads_labels=True,
+    warm_up=density.warm_up,
+)

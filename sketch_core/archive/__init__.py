@@ -1,0 +1,1 @@
+"""The parts of `PDALSH`. Only `run_file` and `directory` touch files."""

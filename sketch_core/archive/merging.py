@@ -1,0 +1,95 @@
+"""The sections of the run that some tables merge into, piece by piece, in bounded memory."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ids import Ids
+from ..jit import Array
+from ..sample_kernels import RANKS
+from .kernels import PARTS, POINTS_IN_A_BLOCK, encode_blocks
+from .table import Table
+
+_PIECE_BYTES = 2**22
+_FENCE_SAMPLE = 4096
+Section = tuple[str, Iterator[Array]]
+
+
+class _Piece(NamedTuple):
+    """A range of keys: its rows in each table, those of all these that survive, and the keys that stay deleted."""
+
+    spans: list[slice]
+    survivors: Array
+    deleted: Array
+
+
+def _pieces(tables: Sequence[Table]) -> Iterator[_Piece]:
+    """Keys are uniform, so equal ranges of them hold about equally many."""
+    size = sum(table.vectors.nbytes + table.projections.nbytes + 64 * len(table.deleted) for table in tables)
+    count = size // _PIECE_BYTES + 1
+    for ends in pairwise(RANKS * n // count for n in range(count + 1)):
+        spans = [slice(*np.searchsorted(table.keys, ends).tolist()) for table in tables]
+        gone = [table.deleted[slice(*np.searchsorted(table.deleted, ends))] for table in tables]
+        if len(tables) == 1:
+            yield _Piece(spans, np.arange(spans[0].stop - spans[0].start), gone[0])
+            continue
+        parts = [keys for table, span, own in zip(tables, spans, gone, strict=True) for keys in (table.keys[span], own)]
+        keys, held = np.concatenate(parts), np.repeat([True, False] * len(tables), list(map(len, parts)))
+        order = np.argsort(keys, kind="stable")
+        newest = order[np.diff(keys[order], append=-1) != 0]
+        yield _Piece(spans, (np.cumsum(held) - 1)[newest[held[newest]]], keys[newest[~held[newest]]])
+
+
+def sections(tables: Sequence[Table], projections: int, oldest: bool) -> Iterator[Section]:
+    """`tables` come oldest first. If nothing is older, their deletes need not be kept."""
+
+    def gathered(column: Callable[[Table], Array]) -> Iterator[Array]:
+        for spans, survivors, _ in _pieces(tables):
+            parts = [column(table)[span] for table, span in zip(tables, spans, strict=True)]
+            yield np.concatenate(parts)[survivors] if len(parts) > 1 else parts[0]
+
+    def ids() -> Iterator[Ids]:
+        for spans, survivors, _ in _pieces(tables):
+            joined = Ids.join(
+                [table.ids.part(span.start, span.stop) for table, span in zip(tables, spans, strict=True)]
+            )
+            yield joined.take(survivors) if len(tables) > 1 else joined
+
+    def id_starts() -> Iterator[Array]:
+        starts = np.zeros(1, np.int64)
+        yield starts
+        for part in ids():
+            starts = part.starts + starts[-1]
+            yield starts[1:]
+
+    def codes() -> Iterator[Array]:
+        left = tables[0].projections[:0]
+        for part in gathered(lambda table: table.projections):
+            rows = np.concatenate([left, part])
+            whole = len(rows) - len(rows) % POINTS_IN_A_BLOCK
+            left = rows[whole:]
+            yield encode_blocks(rows[:whole], fences)
+        yield encode_blocks(left.copy(), fences)
+
+    fences = _fences(tables, projections)
+    yield "keys", gathered(lambda table: table.keys)
+    yield "deleted", (piece.deleted[: 0 if oldest else None] for piece in _pieces(tables))
+    yield "id_starts", id_starts()
+    yield "id_text", (part.text for part in ids())
+    yield "fences", iter([fences])
+    yield "codes", codes()
+    yield "projections", gathered(lambda table: table.projections)
+    yield "vectors", gathered(lambda table: table.vectors)
+
+
+def _fences(tables: Sequence[Table], projections: int) -> Array:
+    """From the points of lowest key, which are a uniform sample. The last is infinite."""
+    total = max(sum(len(table.keys) for table in tables), 1)
+    parts = [table.projections[: -(-len(table.keys) * _FENCE_SAMPLE // total), :projections] for table in tables]
+    ordered = np.sort(np.ascontiguousarray(np.concatenate(parts).T), axis=1)
+    fences = np.full((projections, PARTS), np.inf, np.float32)
+    if ordered.size:
+        fences[:, :-1] = ordered[:, np.arange(1, PARTS) * ordered.shape[1] // PARTS]
+    return fences

@@ -1,0 +1,88 @@
+"""c-k-ANN over some tables. The answer depends on their live points alone, and not on how they are divided."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import seeding
+from ..jit import Array, aligned, frozen
+from ..projection import BLOCK, draw_rotations, padded_width
+from ..simd import LANES
+from .kernels import Scan, admit, coarse_fences, measure, new_scan, project_all
+from .table import Table
+from .thresholds import Thresholds
+
+# Above any radius, since coordinates are clamped, and yet a finite float32 when multiplied by a bucket's width.
+_NO_BOUND = 1e36
+_PILOT_SHARE = 32
+_UNCODED = np.empty((0, 0), np.float32), np.empty((0, 0, 0), np.uint8)
+
+
+class Projector:
+    """Query-aware hashes: Gaussian projections, with no buckets until a query anchors them."""
+
+    def __init__(self, dim: int, count: int, seed: int) -> None:
+        self._count, self._width, self._outputs = count, padded_width(dim), -(-count // BLOCK) * BLOCK
+        self.columns = -(-count // LANES) * LANES
+        signs = seeding.signs(seed, "signs", self._outputs // BLOCK * self._width)
+        self._functions = np.zeros(-(-dim // LANES) * LANES, np.float32), draw_rotations(seed, self._width), signs
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self._functions)
+
+    def __call__(self, vectors: Array) -> Array:
+        projections = np.empty((len(vectors), self.columns), np.float32)
+        scratch = aligned(self._width), aligned(self._outputs)
+        project_all(frozen(vectors), self._functions, self._count, scratch, projections)
+        return projections
+
+
+def _admit(table: Table, points: int, rule: Thresholds, scan: Scan) -> tuple[Array, Array]:
+    """Of a table's first so many points, the rows and radii of those within the bound."""
+    fences, codes = _UNCODED if table.fences is None or table.codes is None else (table.fences, table.codes)
+    coded = frozen(fences), frozen(coarse_fences(fences)), frozen(codes)
+    rows, radii = np.empty(points, np.int64), np.empty(points)
+    listed = admit(frozen(table.projections[:points]), table.alive, coded, rule, scan, (rows, radii))
+    return rows[:listed], radii[:listed]
+
+
+def _likely_bound(tables: Sequence[Table], rule: Thresholds, anchors: Array, count: int) -> float:
+    """From the start of the largest table, which is a uniform sample of it: a bound that `count` points should meet."""
+    largest, total = max(tables, key=lambda table: len(table.keys)), sum(len(table.keys) for table in tables)
+    points = min(len(largest.keys), total // _PILOT_SHARE)
+    expected = count * points / max(total, 1)
+    scan = new_scan(anchors, rule.projections, math.ceil(expected + 2.5 * math.sqrt(expected) + 2), _NO_BOUND)
+    _admit(largest, points, rule, scan)
+    return float(scan.radii[0])
+
+
+def _candidates(tables: Sequence[Table], rule: Thresholds, anchors: Array, count: int) -> tuple[Array, Array, Array]:
+    """The tables, rows and keys of the first `count` points that Algorithm 1 admits."""
+    for bound in (_likely_bound(tables, rule, anchors, count), _NO_BOUND):
+        scan = new_scan(anchors, rule.projections, count, bound)
+        found = [_admit(table, len(table.keys), rule, scan) for table in tables]
+        if bound == _NO_BOUND or sum(len(rows) for rows, _ in found) >= count:
+            break
+    numbers = np.repeat(np.arange(len(tables)), [len(rows) for rows, _ in found])
+    keys = np.concatenate([table.keys[rows] for table, (rows, _) in zip(tables, found, strict=True)])
+    rows, radii = map(np.concatenate, zip(*found, strict=True))
+    chosen = np.flatnonzero(radii <= scan.radii[0])
+    if len(chosen) > count:
+        chosen = np.sort(chosen[np.lexsort((keys[chosen], radii[chosen]))[:count]])
+    return numbers[chosen], rows[chosen], keys[chosen]
+
+
+def nearest(
+    tables: Sequence[Table], rule: Thresholds, query: Array, anchors: Array, k: int, candidates: int
+) -> tuple[list[str], Array]:
+    """The ids and squared distances of the `k` nearest among the first `candidates`."""
+    numbers, rows, keys = _candidates(tables, rule, anchors, candidates)
+    gaps, ends = np.empty(len(rows)), np.searchsorted(numbers, np.arange(len(tables) + 1)).tolist()
+    for table, start, end in zip(tables, ends, ends[1:], strict=False):
+        if end > start:
+            measure(frozen(table.vectors), rows[start:end], query, gaps[start:end])
+    best = np.lexsort((keys, gaps))[:k]
+    places = zip(numbers[best].tolist(), rows[best].tolist(), strict=True)
+    return [tables[number].ids.at(row) for number, row in places], gaps[best]

@@ -1,0 +1,105 @@
+"""How many groups several streams have between them, and a uniform sample of those."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .copies import count_matches, limit_for, successors
+from .group_pool import Groups
+from .jit import Array
+from .sample_kernels import RANKS
+
+# Copies differ in rank, so only those well below the threshold are sure to have all of theirs in the pools.
+_INNER_SHARE = 8
+_MOST_INNER = 1024
+# Where the pools hold every group, this many are all looked at.
+_MOST_COMPLETE = 2**15
+
+
+class Census(NamedTuple):
+    """One sketch's two pools. Those of sketches with the same parameters can be judged together."""
+
+    uniform: Groups
+    aligned: Groups
+    #: The length of a whole print.
+    width: int
+
+
+@dataclass(frozen=True)
+class Distinct:
+    distinct: float
+    stderr: float
+
+    def __float__(self) -> float:
+        return self.distinct
+
+
+class _Joined(NamedTuple):
+    """Several pools as one, up to the threshold that they share, lowest rank first."""
+
+    prints: Array
+    ids: list[str]
+    complete: bool
+    limit: int
+
+    @classmethod
+    def of(cls, pools: Sequence[Groups], width: int) -> "_Joined":
+        threshold = min(pool.threshold for pool in pools)
+        ranks = np.concatenate([pool.ranks for pool in pools])
+        order = np.argsort(ranks, kind="stable")[: np.count_nonzero(ranks < threshold)]
+        prints, ids = np.concatenate([pool.prints for pool in pools])[order], [i for pool in pools for i in pool.ids]
+        complete = threshold >= RANKS and len(order) <= _MOST_COMPLETE
+        return cls(prints, [ids[i] for i in order] if ids else [], complete, limit_for(prints.shape[1], width))
+
+    @property
+    def inner(self) -> int:
+        count = len(self.prints)
+        return count if self.complete else min(-(-count // _INNER_SHARE), _MOST_INNER)
+
+    def copies(self, count: int) -> Array:
+        """For each of the first so many, how often its group stands here."""
+        return count_matches(self.prints, self.prints[:count], self.limit)
+
+
+def count_groups(parts: Sequence[Census]) -> Distinct:
+    """The sum of the streams' own counts, less the share that the aligned pools show to be counted twice."""
+    held = np.array([len(part.uniform.ranks) for part in parts])
+    rates = np.array([max(part.uniform.threshold, 1) / RANKS for part in parts])
+    apart, variance = float((held / rates).sum()), float((held * (1 - rates) / rates**2).sum())
+    aligned = _Joined.of([part.aligned for part in parts], parts[0].width)
+    if not aligned.inner:
+        return Distinct(apart, math.sqrt(variance))
+    copies = aligned.copies(aligned.inner)
+    share = float(np.mean(1 / copies))
+    # A group's copies enter together, so each weighs in as often as it has them.
+    share_variance = 0.0 if aligned.complete else float((copies * (1 / copies - share) ** 2).sum()) / len(copies) ** 2
+    estimate = apart * share
+    return Distinct(
+        float(round(estimate)) if aligned.complete else estimate,
+        math.sqrt(variance * share**2 + apart**2 * share_variance),
+    )
+
+
+def sample_groups(parts: Sequence[Census], k: int, replace: bool, seed: int | None) -> list[str]:
+    """An id from each of `k` uniformly chosen groups, or from as many as the pools hold."""
+    rng, width = np.random.default_rng(seed), parts[0].width
+    pool = _Joined.of([part.aligned for part in parts], width)
+    if (pool.copies(pool.inner) > 1).any():
+        reach = min(len(pool.ids), max(pool.inner, math.ceil(2 * k * pool.copies(pool.inner).mean())))
+    else:
+        pool = _Joined.of([part.uniform for part in parts], width)
+        reach = min(len(pool.ids), max(k, _MOST_COMPLETE if pool.complete else _MOST_INNER))
+    # A race in which each copy runs at its share of its group's speed, and the group's first copy wins for it.
+    copies = pool.copies(reach)
+    order = np.argsort(rng.exponential(size=reach) * copies)
+    shuffled = pool.prints[order]
+    firsts = order[successors(shuffled[:0], shuffled[::-1].copy(), pool.limit)[::-1] < 0]
+    if replace and len(firsts):
+        # Draws from all the groups, of which each new one is the next in the pool's random order.
+        groups = max(len(firsts), round(count_groups(parts).distinct))
+        _, turns = np.unique(rng.integers(groups, size=k), return_inverse=True)
+        firsts = firsts[turns % len(firsts)]
+    return [pool.ids[place] for place in firsts[:k]]

@@ -1,0 +1,82 @@
+"""A vector's print: each coordinate of a random rotation, in steps of a fixed length, modulo 256.
+
+Each byte is a p-stable hash. Two prints give the distance between their vectors while that is well within
+128 steps for each coordinate, wherever in space the vectors are, and any part of them gives an estimate of it.
+"""
+
+import math
+
+import numpy as np
+
+from . import seeding
+from .hash_kernel import scale_into_range
+from .jit import Array, aligned, kernel, signed, step
+from .projection import draw_rotations, pad_into, padded_width, rotate
+from .rows import normalise_in_place
+from .simd import (
+    LANES,
+    add_byte_products,
+    floats,
+    floor,
+    greatest,
+    least,
+    load,
+    reinterpret,
+    store_low_bytes,
+    total,
+    words,
+    wrapped_gaps,
+)
+
+CHUNK = 4 * LANES
+# Beyond this a float32 holds no odd number, and its own low bits take the place of the remainder.
+_EXACT = 2.0**24
+
+
+def chord(metric: str, distance: float) -> float:
+    """A distance as the Euclidean one between the vectors as they are stored."""
+    return math.sqrt(2 * distance) if metric == "cosine" else distance
+
+
+class Printer:
+    def __init__(self, dim: int, unit: float, seed: int, length: int | None = None) -> None:
+        """Vectors `unit` apart differ by one step, on average over the squares of a print's `length` bytes."""
+        self._width = padded_width(dim)
+        self.length = length or self._width
+        self._step = unit / math.sqrt(self._width)
+        shifts = (256 * seeding.uniforms(seed, "print shifts", self.length)).astype(np.float32)
+        self._functions = np.zeros(-(-dim // LANES) * LANES, np.float32), draw_rotations(seed, self._width), shifts
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self._functions)
+
+    def __call__(self, vectors: Array, normalise: bool) -> Array:
+        """`vectors` must be read-only, as `as_vectors` leaves them."""
+        prints = np.empty((len(vectors), self.length), np.uint8)
+        _print_all(vectors, self._functions, self._step, normalise, aligned(self._width), prints)
+        return prints
+
+
+@kernel
+def _print_all(
+    vectors: Array, functions: tuple[Array, ...], step_length: float, normalise: bool, work: Array, prints: Array
+) -> None:
+    origin, rotations, shifts = functions
+    for i in range(len(vectors)):
+        pad_into(work, vectors[i])
+        if normalise:
+            normalise_in_place(work, vectors.shape[1])
+        scale_into_range(work, origin, step_length)
+        rotate(work, rotations)
+        for j in range(0, len(shifts), LANES):
+            steps = floor(load(work, j) + load(shifts, j))
+            beyond = reinterpret(greatest(greatest(steps, floats(0.0) - steps), floats(_EXACT)))
+            store_low_bytes(prints[i], j, words(least(greatest(steps, floats(-_EXACT)), floats(_EXACT))) + beyond)
+
+
+@step
+def chunk_gap(a: Array, b: Array, at: int) -> int:
+    """The sum of squared steps between `CHUNK` bytes of two prints."""
+    gaps = wrapped_gaps(load(a, at), load(b, at))
+    return signed(total(add_byte_products(words(0), gaps, gaps)))
