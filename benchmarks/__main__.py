@@ -7,7 +7,18 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-SUITES = ("pipeline", "latency", "neighbors", "paper_neighbors", "density", "watching")
+SUITES = (
+    "pipeline",
+    "latency",
+    "neighbors",
+    "paper_neighbors",
+    "density",
+    "watching",
+    "race",
+    "distinct",
+    "kde",
+    "archive",
+)
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
 

@@ -14,7 +14,7 @@ import numpy as np
 from vecsketch.cli.local.apache_kafka import ApacheKafka
 from vecsketch.client import QueryError
 
-from tests.support.load import STREAM, Asker, Traffic
+from tests.support.load import Asker, Traffic, with_every_sketch
 from tests.support.rig import Rig
 from tests.support.servers import RedisServer, eventually
 
@@ -113,7 +113,9 @@ def recover(client, traffic):
 def run(rig, faults, count):
     topics = [rig.create_topic("wide", 5), rig.create_topic("narrow", 1)]
     rig.configure(
-        {"s": STREAM | {"topics": topics}}, kafka={"session_timeout": f"{SESSION_S}s"}, redis={"timeout": "1s"}
+        {"s": with_every_sketch(rig.folder) | {"topics": topics}},
+        kafka={"session_timeout": f"{SESSION_S}s"},
+        redis={"timeout": "1s"},
     )
     faults.workers = [rig.start_worker(), rig.start_worker()]
     client, recoveries = rig.client(), defaultdict(list)

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import subprocess
 import sys
 import venv
@@ -9,6 +10,8 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+
+from .derive_data import glosses
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vecsketch" / "benchmarks"
 _DEBIAN = {
@@ -73,6 +76,22 @@ def pines():
     from tensorly.datasets import load_indian_pines
 
     return np.asarray(load_indian_pines().tensor, np.float32).reshape(-1, 200)
+
+
+@cache
+def phrases():
+    """The WordNet glosses as sparse counts of their runs of one to four words, shuffled."""
+    from scipy import sparse
+
+    columns, indices, starts = {}, [], [0]
+    for gloss in glosses():
+        words = re.findall(r"\w+", gloss.lower())
+        runs = (tuple(words[i : i + n]) for n in range(1, 5) for i in range(len(words) - n + 1))
+        indices += [columns.setdefault(run, len(columns)) for run in runs]
+        starts.append(len(indices))
+    matrix = sparse.csr_array((np.ones(len(indices), np.float32), indices, starts))
+    matrix.sum_duplicates()
+    return matrix[np.random.default_rng(0).permutation(np.flatnonzero(np.diff(starts)))]
 
 
 def poisson_32(count):

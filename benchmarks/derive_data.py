@@ -35,15 +35,18 @@ def sift():
     return descriptors[descriptors.any(axis=1)]
 
 
-def text():
-    """Embeddings of the distinct glosses in Debian's wordnet-base."""
-    import wordllama
-
+def glosses():
+    """The distinct glosses in Debian's wordnet-base."""
     files = [Path(f"/usr/share/wordnet/data.{part}") for part in ("noun", "verb", "adj", "adv")]
     lines = (line for path in files for line in path.read_text("latin-1").splitlines())
-    glosses = sorted({line.partition(" | ")[2].strip() for line in lines if " | " in line})
+    return sorted({line.partition(" | ")[2].strip() for line in lines if " | " in line})
+
+
+def text():
+    import wordllama
+
     model = wordllama.WordLlama.load(cache_dir=Path(wordllama.__file__).parent, disable_download=True)
-    return model.embed(glosses)
+    return model.embed(glosses())
 
 
 if __name__ == "__main__":

@@ -44,6 +44,8 @@ class _Joined(NamedTuple):
     ids: list[str]
     complete: bool
     limit: int
+    #: Where the prints are cut short, the pool that each is from.
+    sources: Array | None
 
     @classmethod
     def of(cls, pools: Sequence[Groups], width: int) -> "_Joined":
@@ -52,7 +54,9 @@ class _Joined(NamedTuple):
         order = np.argsort(ranks, kind="stable")[: np.count_nonzero(ranks < threshold)]
         prints, ids = np.concatenate([pool.prints for pool in pools])[order], [i for pool in pools for i in pool.ids]
         complete = threshold >= RANKS and len(order) <= _MOST_COMPLETE
-        return cls(prints, [ids[i] for i in order] if ids else [], complete, limit_for(prints.shape[1], width))
+        sources = np.repeat(np.arange(len(pools)), [len(pool.ranks) for pool in pools])[order]
+        named, limit = [ids[i] for i in order] if ids else [], limit_for(prints.shape[1], width)
+        return cls(prints, named, complete, limit, sources if prints.shape[1] < width else None)
 
     @property
     def inner(self) -> int:
@@ -61,7 +65,14 @@ class _Joined(NamedTuple):
 
     def copies(self, count: int) -> Array:
         """For each of the first so many, how often its group stands here."""
-        return count_matches(self.prints, self.prints[:count], self.limit)
+        copies = count_matches(self.prints, self.prints[:count], self.limit)
+        if self.sources is not None:
+            # Short prints blur the radius, and whole ones have already told apart the groups of one pool.
+            for source in np.unique(self.sources[:count]):
+                own = np.flatnonzero(self.sources == source)
+                asked = own[own < count]
+                copies[asked] -= count_matches(self.prints[own], self.prints[asked], self.limit) - 1
+        return copies
 
 
 def count_groups(parts: Sequence[Census]) -> Distinct:

@@ -24,8 +24,7 @@ _POOLS = ("uniform", "aligned")
 _MAX_MEMORY = 4 * 10**9
 _SLICE_BYTES = 2**21
 _MOST_IN_A_SLICE = 2048
-# A census may travel, so it takes no more of each print than this.
-_CENSUS_BYTES = 256
+_SHORT_PRINT_BYTES = 256
 
 
 class DistinctSampler(Sketch):
@@ -106,12 +105,16 @@ class DistinctSampler(Sketch):
             for pool in self._pools.values():
                 pool.add(ids.part(start, end), prints, times[start:end])
 
-    def census(self, *, at: int | None = None, named: bool = True) -> Census:
-        """What `query` and `sample` work from, to be judged together with other partitions'."""
+    def census(self, *, at: int | None = None, named: bool = True, short: bool = False) -> Census:
+        """What `query` and `sample` work from, to be judged together with other partitions'.
+
+        Only `sample` needs it `named`. A `short` one is quicker to send, but is not for a sketch that was merged.
+        """
+        length = _SHORT_PRINT_BYTES if short else self._printer.length
         cutoff = self.window.cutoff(self._newest, at) if self.window else None
         return Census(
-            self._pools["uniform"].groups(cutoff, _CENSUS_BYTES if named else 0, named),
-            self._pools["aligned"].groups(cutoff, _CENSUS_BYTES, named),
+            self._pools["uniform"].groups(cutoff, length if named else 0, named),
+            self._pools["aligned"].groups(cutoff, length, named),
             self._printer.length,
         )
 

@@ -29,3 +29,10 @@ def exact_density(lsh: LSH, queries: ArrayLike, points: ArrayLike) -> Array:
     center = 0.0 if lsh.center is None else lsh.center
     asked, held = (np.asarray(side, np.float64) - center for side in (queries, points))
     return np.asarray(lsh.kernel(exact_distances(lsh.metric, asked, held)).mean(axis=1))
+
+
+def exact_labels(lsh: LSH, queries: ArrayLike, points: ArrayLike, labels: ArrayLike) -> Array:
+    """For each query, the label whose points have the greatest sum of kernel values."""
+    held, names = np.asarray(points), np.unique(labels)
+    members = (held[np.asarray(labels) == name] for name in names)
+    return np.asarray(names[np.argmax([exact_density(lsh, queries, own) * len(own) for own in members], axis=0)])

@@ -29,7 +29,7 @@ def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
 
 
 def _partial(shard: "Shard", ask: Ask) -> list[Any]:
-    *pools, width = shard.sketches["distinct"].census(at=ask.at, named=ask.op == "sample")
+    *pools, width = shard.sketches["distinct"].census(at=ask.at, named=ask.op == "sample", short=True)
     packed = [
         [ranks.astype("<i8").tobytes(), prints.tobytes(), prints.shape, ids, threshold]
         for ranks, prints, ids, threshold in pools

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import msgpack
 import numpy as np
 import pytest
@@ -19,9 +22,9 @@ LOG = [
 ]
 
 
-def stream_with(window):
+def stream_with(window, **more):
     sketches = {"neighbors": {"memory": "12kB"}, "density": {"rows": 8, "power": 2}}
-    return StreamConfig.read("s", {"topics": ["t"], "dim": 4, "window": window} | sketches)
+    return StreamConfig.read("s", {"topics": ["t"], "dim": 4, "window": window} | sketches | more)
 
 
 def take(shard, records):
@@ -33,8 +36,10 @@ def take(shard, records):
 @pytest.mark.parametrize("window", [None, 200, "2s", "150 batches"])
 @settings(max_examples=15)
 @given(steps=st.lists(st.tuples(st.integers(0, 50), st.integers(1, 300), st.booleans()), min_size=1))
-def test_a_shard_depends_only_on_the_log_whatever_the_batches_repeats_and_restarts(window, steps):
-    stream = stream_with(window)
+def test_a_shard_depends_only_on_the_log_whatever_the_batches_repeats_and_restarts(tmp_path_factory, window, steps):
+    archive = {"path": str(tmp_path_factory.mktemp("archive")), "buffer": 200}
+    others = {"distinct": {"size": 64}, "kde": {"memory": "40kB"}, "classify": {"rows": 2}, "archive": archive}
+    stream = stream_with(window, label_field="id", **others)
     shard, position = Shard(stream, Progress("id", 0, 0)), 0
     for repeated, length, restart in [*steps, (0, len(LOG), False)]:
         if batch := LOG[max(0, position - repeated) : position + length]:
@@ -62,3 +67,17 @@ def test_in_a_window_of_batches_each_record_with_vectors_is_one():
     shard = take(Shard(stream_with("2 batches"), Progress(None, 0, 0)), records)
     assert shard.answer(Ask("stats", np.empty((0, 4)), {}, 0))["stored"] == 7
     assert shard.sketches["density"].query(np.ones(4)).count == 7
+
+
+def test_a_sketch_that_is_switched_off_takes_no_memory_no_checkpoint_bytes_and_no_kernel():
+    program = """
+from vecsketch.agents.stream_config import StreamConfig
+from vecsketch.agents.warm_up import warm_up
+from vecsketch.sketch_core import copies, level_kernels, prints
+from vecsketch.sketch_core.archive import kernels
+warm_up(StreamConfig.read("s", {"topics": ["t"], "dim": 4}))
+print([len(each.signatures) for each in (copies._match, level_kernels.sum_kernels, prints._print_all, kernels.admit)])
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[0, 0, 0, 0]\n"
+    shard = take(Shard(stream_with(None), Progress(None, 0, 0)), LOG)
+    assert {name.split(".")[0] for name in shard.contents().arrays} == set(shard.sketches) == {"density", "neighbors"}

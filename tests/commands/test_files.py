@@ -159,3 +159,19 @@ def test_ten_times_the_file_is_read_in_the_same_memory(tmp_path, kind):
             tracemalloc.stop()
 
     assert peak(170_000) < 1.25 * peak(17_000)
+
+
+@pytest.mark.parametrize("kind", ["csv", "jsonl", "npz", "parquet"])
+def test_labels_are_read_where_they_are_wanted(tmp_path, kind):
+    path, vectors, labels = tmp_path / f"data.{kind}", [[1.5, 2], [np.nan, 1], [3.5, 4], [5.5, 6]], ["1", "2", "", "3"]
+    rows = list(zip(vectors, labels, strict=True))
+    if kind == "csv":
+        path.write_text("a,b,Kind\n" + "".join(f"{a},{b},{label}\n" for (a, b), label in rows))
+    elif kind == "jsonl":
+        path.write_text("".join(json.dumps({"vector": vector, "kind": label}) + "\n" for vector, label in rows))
+    elif kind == "npz":
+        np.savez(path, vectors=vectors, kind=labels)
+    else:
+        pq.write_table(pa.table({"vector": vectors, "kind": labels}), path)
+    (chunk,) = Source(str(path), FileOptions(label_field="kind"), lambda place, cause: None)
+    assert (chunk.vectors.tolist(), chunk.labels) == ([[1.5, 2], [3.5, 4], [5.5, 6]], ["1", None, "3"])

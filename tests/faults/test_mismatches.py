@@ -7,7 +7,6 @@ import zlib
 
 import pytest
 import redis
-from confluent_kafka import TopicPartition
 
 from vecsketch.agents.shard import ShardKey
 from vecsketch.client import QueryError
@@ -47,11 +46,6 @@ def name_of(rig, stream, part):
     return rig.store().name(ShardKey(stream, rig.topic(stream), 0), part)
 
 
-def trim(rig, stream, offset):
-    for future in rig.admin.delete_records([TopicPartition(rig.topic(stream), 0, offset)]).values():
-        future.result()
-
-
 def entry(rig, stream):
     reply = rig.ask({"op": "stats", "stream": stream})
     (only,) = reply["coverage"]["partitions"]
@@ -63,7 +57,7 @@ def test_retention_has_passed_the_checkpoint(kafka_rig):
     saved = run_and_stop(rig, {"goes_on": STREAM, "stops": policy(on_gap="stop")})
     for stream, progress in saved.items():
         rig.produce(rig.topic(stream), [(b"k", None)] * 100)
-        trim(rig, stream, progress.next_offset + 70)
+        rig.trim(stream, progress.next_offset + 70)
     assert "70 records left the log" in rig.run("status").stdout
     worker = rig.start_worker(wait=False)
 
@@ -99,7 +93,7 @@ def test_retention_overtakes_a_running_worker(kafka_rig):
     worker.process.send_signal(signal.SIGSTOP)
     time.sleep(0.5)
     rig.produce(topic, [(b"k", None)] * 100)
-    trim(rig, "s", 80)
+    rig.trim("s", 80)
     worker.process.send_signal(signal.SIGCONT)
     eventually(lambda: entry(rig, "s")["next_offset"] == 110)
     assert rig.client().stats().results[0].items() >= {"deleted": 40, "lost": 70}.items()
@@ -141,7 +135,7 @@ def test_a_checkpoint_is_evicted_or_damaged(kafka_rig):
         field = server.hget(name, "token") + b":0"
         server.hset(name, field, server.hget(name, field).replace(b"\x00", b"\x01", 9))
     server.hset(name_of(rig, "ruined", "previous"), "manifest", "junk")
-    trim(rig, "trimmed", 123)
+    rig.trim("trimmed", 123)
 
     worker = rig.start_worker(wait=False)
     with Traffic(rig, *map(rig.topic, streams)):

@@ -162,3 +162,30 @@ def test_declared_lengths_allocate_nothing(header):
         assert tracemalloc.get_traced_memory()[1] < 10 * len(record.payload)
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("document", "labels"),
+    [
+        ({"vector": [1, 2, 3], "meta": {"kind": "cat"}}, ["cat"]),
+        ({"vector": [1, 2, 3], "meta": {"kind": 7.0}}, ["7"]),
+        ({"vector": [1, 2, 3], "meta": {"kind": False}}, ["false"]),
+        ({"vector": [1, 2, 3]}, [None]),
+        ([1, 2, 3], [None]),
+        ({"vectors": [[1, 2, 3]] * 2, "labels": ["a", None]}, ["a", None]),
+        ({"vectors": [[1, 2, 3]] * 2, "meta": {"kind": "both"}}, ["both", "both"]),
+        ({"vectors": [[1, 2, 3]] * 2, "labels": ["a"]}, "bad_label"),
+        ({"vector": [1, 2, 3], "meta": {"kind": ["cat"]}}, "bad_label"),
+        ({"vector": [1, 2, 3], "meta": {"kind": {"a": 1}}}, "bad_label"),
+        ({"vector": [1, 2, 3], "meta": {"kind": "x" * 257}}, "bad_label"),
+        ({"vector": [0, 0, 0], "meta": {"kind": "cat"}}, "zero_vector"),
+    ],
+)
+def test_labels_stay_with_their_vectors_and_are_read_only_where_wanted(document, labels):
+    last = Record(2, as_json({"vector": [3, 2, 1], "meta": {"kind": "last"}}))
+    records = [Record(0, None, b"gone"), Record(1, as_json(document)), last]
+    decoded = decode(records, Layout(3, label_field="meta.kind"))
+    refused = isinstance(labels, str)
+    assert [reject.refusal.code for reject in decoded.rejects] == [labels] * refused
+    assert decoded.changes.labels == [*([] if refused else labels), "last"]
+    assert len(decode(records).rejects) == (labels == "zero_vector")

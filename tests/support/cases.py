@@ -236,7 +236,7 @@ CASES = {
         RadialRACE, {"kernel": "exponential", "scale": 0.5, "cells": 16, "power": 6}, fitted_density_agrees, True
     ),
     "radial-l2": Case(
-        RadialRACE, {"metric": "l2", "bandwidth": 16, "scale": 5, "cells": 32, "power": 6}, fitted_density_agrees, True
+        RadialRACE, {"metric": "l2", "bandwidth": 16, "scale": 5, "cells": 32, "rows": 512}, fitted_density_agrees, True
     ),
     "race-sparse": Case(RACE, _COSINE | {"sparse": True, "rows": 600}, density_agrees, True),
     "race-sparse-l1": Case(RACE, _L1 | {"sparse": True}, density_agrees, True),

@@ -51,10 +51,34 @@ def mixed_traffic(count, dim, seed, ids=200):
         if kind < 0.6:
             yield name.encode(), binary(name, vector)
         elif kind < 0.75:
-            yield name.encode(), as_json({"vector": vector.tolist()})
+            yield name.encode(), as_json({"vector": vector.tolist(), "label": name[-1]})
         elif kind < 0.85:
             yield name.encode(), msgpack.packb({"vectors": np.stack([vector, vector + 1, -vector]).tobytes()})
         elif kind < 0.96:
             yield name.encode(), None
         else:
             yield name.encode(), b'{"vector": [1, '
+
+
+def near_duplicates(groups, dim, separation, seed=0, most=2000):
+    """Shuffled points in groups whose sizes follow a power law, each point's group, and a radius.
+
+    Two points of a group are 0.92 radii apart, and two groups about `separation` radii.
+    """
+    rng, radius = np.random.default_rng(seed), 2**0.5 / separation
+    members = rng.permutation(np.repeat(np.arange(groups), np.minimum(rng.zipf(2.0, groups), most)))
+    centres, points = (rng.standard_normal((count, dim), np.float32) for count in (groups, len(members)))
+    centres /= np.linalg.norm(centres, axis=1, keepdims=True)
+    points *= 0.65 * radius / np.linalg.norm(points, axis=1, keepdims=True)
+    points += centres[members]
+    return points, members, radius
+
+
+def labelled_pines():
+    """The pixels of Indian Pines that have a land-cover label, shuffled, and those labels."""
+    from tensorly.datasets import load_indian_pines
+
+    scene = load_indian_pines()
+    pixels, labels = np.asarray(scene.tensor, np.float32).reshape(-1, 200), np.asarray(scene.ticks[0]).ravel()
+    order = np.random.default_rng(0).permutation(np.flatnonzero(labels))
+    return pixels[order], labels[order]

@@ -21,6 +21,12 @@ STREAM = {
 }
 
 
+def with_every_sketch(folder):
+    archive = {"path": str(folder / "archive"), "buffer": 200}
+    others = {"distinct": {"size": 256}, "kde": {"memory": "100kB"}, "classify": {"rows": 8, "max_labels": 4}}
+    return STREAM | others | {"archive": archive}
+
+
 class Repeating:
     """Calls `turn` from a thread while the block runs, for an hour at most."""
 

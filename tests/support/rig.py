@@ -9,6 +9,7 @@ import urllib.error
 import urllib.request
 import uuid
 from contextlib import ExitStack
+from dataclasses import replace
 
 import msgpack
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
@@ -95,6 +96,11 @@ class Rig(ExitStack):
         eventually(lambda: self.admin.create_topics([wanted])[topic].exception() is None)
         eventually(lambda: topic in self.admin.list_topics(timeout=5).topics)
         return topic
+
+    def trim(self, name, offset):
+        """Drop the records of a topic's first partition below an offset, as retention would."""
+        for future in self.admin.delete_records([TopicPartition(self.topic(name), 0, offset)]).values():
+            future.result(60)
 
     def configure(self, streams, **sections):
         """A stream without `topics` reads the topic of its own name."""
@@ -184,12 +190,16 @@ class Rig(ExitStack):
     def undisturbed(self, name):
         """The shards that one pass over the topics gives, in this process."""
         stream, cluster, shards = self.config.streams[name], Cluster(self.config.kafka), {}
+        if archive := stream.features.get("archive"):
+            stream = replace(
+                stream, features=stream.features | {"archive": archive | {"path": str(self.folder / "apart")}}
+            )
         topics = cluster.describe(stream.topics)
         cluster.close()
         logs = {topic: self.read(topic) for topic in stream.topics}
         for key in shard_keys(stream, topics):
             records, ends = logs[key.topic]
-            lease = Lease(key, Opened(Shard(stream, Progress(topics[key.topic].id, 0, 0)), 0))
+            lease = Lease(key, Opened(Shard(stream, Progress(topics[key.topic].id, 0, 0), key), 0))
             own = [record for record in records if record.partition() == key.partition]
             lease.apply(lease.prepare(own, int(time.time() * 1000)), ends[key.partition])
             shards[key] = lease.shard

@@ -103,3 +103,12 @@ def make_certificate(folder, name="server"):
     command = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "2", *subject]
     subprocess.run([*command, "-keyout", key, "-out", certificate], check=True, capture_output=True)
     return certificate, key
+
+
+def flip_a_bit(path, unnoticed=False):
+    """In the middle of a file. Unnoticed, as when a disk decays, the file keeps its time."""
+    status = path.stat()
+    with path.open("r+b") as file:
+        (byte,) = os.pread(file.fileno(), 1, status.st_size // 2)
+        os.pwrite(file.fileno(), bytes([byte ^ 1]), status.st_size // 2)
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns + (0 if unnoticed else 10**9)))
