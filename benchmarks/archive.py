@@ -16,8 +16,6 @@ from vecsketch.sketch_core.archive.thresholds import admission_curve, estimated_
 from . import datasets
 from .harness import feed, megabytes, race
 
-HNSW_POINTS = 100_000
-
 
 def parameters(report):
     rows = []
@@ -57,7 +55,7 @@ def run(report):
         ("SIFT", datasets.sift(), million),
     ):
         points, queries, dim = vectors[:size], vectors[-report.pick(50, 300) :], vectors.shape[1]
-        flat, some = faiss.IndexFlatL2(dim), points[: report.pick(10_000, HNSW_POINTS)]
+        flat, some = faiss.IndexFlatL2(dim), points[: report.pick(30_000, size)]
         flat.add(points)
         exact = np.sqrt(flat.search(queries, 100)[0])
         (graph,) = race(lambda d=dim, p=some: faiss.IndexHNSWFlat(d, 16).add(p), rounds=1)

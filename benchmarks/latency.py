@@ -16,7 +16,7 @@ from .pipeline import CORES, DEFAULTS, bench_rig, fill, pin, rate, worker_sample
 from tests.support.data import binary
 from tests.support.rig import metric
 
-BACKLOG = 1_500_000
+BACKLOG = 5_000_000
 
 
 def helper(rig, *arguments):
@@ -46,13 +46,18 @@ def round_trips(rig, asks, replies, op, vectors):
 
 
 def checkpoints(rig, report, stream):
-    rates = {"5s": 0, "1h": 0}
-    for run, every in enumerate([*rates] * 2):
-        samples = worker_samples(rig, f"run{run}", stream, BACKLOG, redis={"checkpoint_every": every})
-        rates[every] = max(rates[every], rate(samples))
-    row = [f"{rates['5s']:,.0f}", f"{rates['1h']:,.0f}", f"**{1 - rates['5s'] / rates['1h']:.1%}**"]
-    report.table("checkpoints", ["Vectors a second, checkpoints every 5 s", "Without", "Cost"], [row])
-    return rates["5s"]
+    """Runs with and without take turns, and each pair gives one cost."""
+    pairs = [
+        [
+            rate(worker_samples(rig, f"run{n}-{every}", stream, BACKLOG, redis={"checkpoint_every": every}))
+            for every in ("5s", "1h")
+        ]
+        for n in range(report.pick(1, 3))
+    ]
+    (saving, plain), costs = np.median(pairs, axis=0), [1 - saving / plain for saving, plain in pairs]
+    row = [f"{saving:,.0f}", f"{plain:,.0f}", f"**{np.median(costs):.1%}**", ", ".join(f"{cost:.1%}" for cost in costs)]
+    report.table("checkpoints", ["Vectors a second, checkpoints every 5 s", "Without", "Cost", "In each pair"], [row])
+    return saving
 
 
 def run(report):

@@ -23,7 +23,7 @@ from .run_file import Run, remove_abandoned_drafts, write_run
 from .table import Table
 
 #: So many runs of one size merge into one.
-FAN_IN = 4
+FAN_IN = 8
 _NAME = re.compile(r"(\d{10})-(\d{10})-([0-9a-f]{16})\.run")
 
 
@@ -136,7 +136,9 @@ class Directory:
     def add(self, table: Table) -> None:
         """Take a full buffer's table. It stays in memory until `write`."""
         digest = hashlib.sha256(self._salt + np.array(self.chain[-1:], "<u8").tobytes())
-        for array in (np.array([len(table.keys), len(table.deleted)]), table.keys, table.deleted, table.vectors):
+        # A vector's projections and the sum of its bits stand in for it, at a fraction of the bytes.
+        points = table.keys, table.projections, table.vectors.view(np.uint32).sum(axis=1, dtype=np.uint32)
+        for array in (np.array([len(table.keys), len(table.deleted)]), table.deleted, *points):
             digest.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).data)
         with self._changing:
             self._levels = (*self.levels(), Level(Span(len(self.chain), len(self.chain) + 1), table, None))

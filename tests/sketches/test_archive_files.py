@@ -48,7 +48,7 @@ def test_compaction_leaves_few_runs_and_drops_what_was_replaced(tmp_path):
         for _ in range(17):
             archive.update(POINTS[:100], ids=range(100))
         archive.compact()
-        assert runs(tmp_path) == [(0, 16), (16, 17)]
+        assert runs(tmp_path) == [(0, 8), (8, 16), (16, 17)]
         assert len({path.stat().st_size // 1000 for path in tmp_path.glob("*.run")}) == 1
 
 
@@ -75,7 +75,7 @@ for start in range(0, 2000, 100):
 """
 
 
-@pytest.mark.parametrize("victim", ["0000000005-0000000006", "0000000004-0000000008"], ids=["flush", "compaction"])
+@pytest.mark.parametrize("victim", ["0000000005-0000000006", "0000000000-0000000008"], ids=["flush", "compaction"])
 @pytest.mark.parametrize("moment", ["crc32", "fsync", "close"], ids=["writing", "before the rename", "after it"])
 def test_kill_9_loses_nothing_that_was_written_and_repeats_nothing(tmp_path, victim, moment):
     np.save(tmp_path / "points.npy", POINTS)
@@ -87,7 +87,7 @@ def test_kill_9_loses_nothing_that_was_written_and_repeats_nothing(tmp_path, vic
         archive.update(POINTS[archive.seen :])
         archive.compact()
         assert_holds(archive, 2000)
-    assert runs(tmp_path) == [(0, 16), (16, 20)]
+    assert runs(tmp_path) == [(0, 8), (8, 16), (16, 17), (17, 18), (18, 19), (19, 20)]
     assert not list(tmp_path.glob(".*"))
 
 
@@ -108,12 +108,12 @@ def test_on_a_full_disk_a_batch_is_taken_or_refused_whole_and_nothing_is_lost(tm
 def test_a_compaction_that_finds_no_room_says_so_and_is_tried_again(tmp_path):
     with opened(tmp_path) as archive:
         with files_of_at_most(100_000):
-            archive.update(POINTS[:400])
+            archive.update(POINTS[:800])
             with pytest.raises(ArchiveError, match="compaction failed"):
                 archive.compact()
-        assert_holds(archive, 400)
+        assert_holds(archive, 800)
         archive.compact()
-        assert (archive.problem, runs(tmp_path)) == (None, [(0, 4)])
+        assert (archive.problem, runs(tmp_path)) == (None, [(0, 8)])
 
 
 @pytest.mark.parametrize(
@@ -148,10 +148,10 @@ def test_damage_to_an_open_run_stops_queries_and_never_passes_into_a_new_run(tmp
     archive.make_room()
     victim = min(tmp_path.glob("*.run"))
     flip_a_bit(victim, unnoticed=True)
-    archive.update(POINTS[300:400])
+    archive.update(POINTS[300:800])
     with pytest.raises(ArchiveError, match=victim.name):
         archive.compact()
-    assert (0, 4) not in runs(tmp_path)
+    assert (0, 8) not in runs(tmp_path)
     with pytest.raises(ArchiveError, match=victim.name):
         archive.query(POINTS[0])
 
@@ -167,14 +167,14 @@ def test_queries_and_updates_go_on_during_a_compaction(tmp_path, monkeypatch):
 
     monkeypatch.setattr(directory, "write_run", held_up)
     with opened(tmp_path) as archive:
-        archive.update(POINTS[:400])
+        archive.update(POINTS[:800])
         assert reached.wait(60)
-        archive.update(POINTS[400:650])
-        assert_holds(archive, 650)
+        archive.update(POINTS[800:1050])
+        assert_holds(archive, 1050)
         archive.delete([7])
         release.set()
         archive.compact()
-        assert (archive.stored(), archive.vector_of(7), runs(tmp_path)[0]) == (649, None, (0, 4))
+        assert (archive.stored(), archive.vector_of(7), runs(tmp_path)[0]) == (1049, None, (0, 8))
 
 
 def test_a_snapshot_opens_until_its_runs_are_given_up(tmp_path):
