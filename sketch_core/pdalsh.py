@@ -228,10 +228,16 @@ class PDALSH(Deletable):
         self._record()
 
     def close(self) -> None:
-        """Stop compacting. A standalone archive flushes first, and stays open if it cannot."""
-        if self._manifest and not self._closed:
-            with suppress(MissingRunError):
+        """Stop compacting. A standalone archive flushes first, and stays open if the disk is full."""
+        try:
+            if self._manifest and not self._closed:
                 self.flush()
+        except MissingRunError:
+            self._release()
+            raise
+        self._release()
+
+    def _release(self) -> None:
         self._closed = True
         self._directory.stop()
         if self._manifest:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ArchiveError, MissingRunError
+from ..errors import MissingRunError
 from ..jit import Array
 from .merging import sections
 from .run_file import Run, remove_abandoned_drafts, write_run
@@ -141,8 +141,9 @@ class Directory:
         for array in (np.array([len(table.keys), len(table.deleted)]), table.deleted, *points):
             digest.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).data)
         with self._changing:
-            self._levels = (*self.levels(), Level(Span(len(self.chain), len(self.chain) + 1), table, None))
+            older = self.levels()
             self.chain.append(int.from_bytes(digest.digest()[:8]))
+            self._levels = (*older, Level(Span(len(self.chain) - 1, len(self.chain)), table, None))
 
     def write(self) -> bool:
         """Put on the disk what is not there yet, and say if there was any. An error changes nothing."""
@@ -200,7 +201,7 @@ class Directory:
                 self.problem = None
         except MissingRunError as error:
             self._damage = str(error)
-        except ArchiveError as error:
+        except (OSError, MemoryError) as error:
             self.problem = f"compaction failed: {error}"
         except _Stopped:
             pass
