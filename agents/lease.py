@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
-from ..serde.envelope import seal
+from ..serde.envelope import seal_in_parts
 from ..serde.records import Decoded, Record, RecordDecoder
 from .features import Ask
 from .recovery import Committed, Opened
@@ -131,8 +131,7 @@ class Lease:
             flushes = self._archived
         finally:
             self._confirmed.release()
-        snapshot = Snapshot(seal(contents), memory, self.shard.stream.settings, progress)
-        del contents
+        snapshot = Snapshot(seal_in_parts(contents), memory, self.shard.stream.settings, progress)
         verdict, manifest = store.save(self.key, self.epoch, snapshot)
         if verdict == "behind":
             return "unchanged"

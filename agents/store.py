@@ -14,7 +14,7 @@ import json
 import time
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from importlib.resources import files
@@ -64,7 +64,8 @@ class Superseded(StoreError):
 
 
 class Snapshot(NamedTuple):
-    data: bytes
+    #: Its bytes, end to end.
+    parts: Sequence[bytes | memoryview]
     memory_bytes: int
     settings: Mapping[str, Any]
     progress: Progress
@@ -129,20 +130,19 @@ class CheckpointStore:
     def save(self, key: ShardKey, epoch: int, snapshot: Snapshot) -> tuple[Verdict, Manifest]:
         token = uuid.uuid4().hex
         staged = f"staged:{token}"
-        data, memory_bytes, settings, progress = snapshot
-        starts = range(0, len(data), self._chunk_bytes)
-        manifest = Manifest(token, len(starts), len(data), memory_bytes, int(time.time() * 1000), settings, progress)
+        pieces, memory_bytes, settings, progress = snapshot
+        size = sum(map(len, pieces))
+        chunks = -(-size // self._chunk_bytes)
+        manifest = Manifest(token, chunks, size, memory_bytes, int(time.time() * 1000), settings, progress)
         text = json.dumps({"format": VERSION} | asdict(manifest)).encode()
         fields = zip(_FIELDS, (text, zlib.crc32(text), token, progress.next_offset), strict=True)
         try:
             # The key gets its expiry in the step that creates it, so no crash can leave it for ever.
             self._run(_STAGE_SCRIPT, key, (staged,), _ABANDONED_AFTER_S, *(item for pair in fields for item in pair))
-            for number, start in enumerate(starts):
-                self._stage_chunk(self.name(key, staged), f"{token}:{number}", data, start)
+            for number, chunk in enumerate(_in_chunks(pieces, self._chunk_bytes)):
+                self._stage_chunk(self.name(key, staged), f"{token}:{number}", chunk)
             parts = ("epoch", "current", "previous", staged)
-            verdict = self._run(
-                COMMIT_SCRIPT, key, parts, epoch, progress.next_offset, token, len(_FIELDS) + len(starts)
-            )
+            verdict = self._run(COMMIT_SCRIPT, key, parts, epoch, progress.next_offset, token, len(_FIELDS) + chunks)
         except StoreError:
             # A full Redis needs the room back.
             with suppress(*REDIS_ERRORS):
@@ -152,9 +152,9 @@ class CheckpointStore:
             raise StoreError("Redis dropped part of the checkpoint while it was being written")
         return verdict.decode(), manifest
 
-    def _stage_chunk(self, name: str, field: str, snapshot: bytes, start: int) -> None:
+    def _stage_chunk(self, name: str, field: str, chunk: bytes | memoryview) -> None:
         with _as_store_error(), self._redis.pipeline(transaction=False) as pipeline:
-            pipeline.hset(name, field, memoryview(snapshot)[start : start + self._chunk_bytes])
+            pipeline.hset(name, field, chunk)
             pipeline.expire(name, _ABANDONED_AFTER_S)
             pipeline.execute()
 
@@ -200,6 +200,20 @@ class CheckpointStore:
             names = list(self._redis.scan_iter(match=f"{self._prefix}:{{{stream}:*}}:*", count=1000))
         tags = (name.decode().partition("{")[2].partition("}")[0].split(":") for name in names)
         return {ShardKey(stream, tag[1], int(tag[2])) for tag in tags}
+
+
+def _in_chunks(parts: Sequence[bytes | memoryview], size: int) -> Iterator[bytes | memoryview]:
+    """Only a chunk that spans several parts is copied."""
+    held: list[memoryview] = []
+    room = size
+    for part in map(memoryview, parts):
+        while len(part) >= room:
+            yield b"".join([*held, part[:room]]) if held else part[:room]
+            held, part, room = [], part[room:], size
+        if part:
+            held, room = [*held, part], room - len(part)
+    if held:
+        yield b"".join(held)
 
 
 @contextmanager

@@ -24,8 +24,8 @@ def echo(kafka, source, target):
 
 
 def load(kafka, topic, speed):
-    """Records without an id, which get theirs from their offset."""
-    values = [binary(None, vector) for vector in datasets.sift()[:100_000]]
+    """Records like those of the backlog, each with a new id."""
+    values = [binary("#" * 9, vector).split(b"#" * 9, 1) for vector in datasets.sift()[:100_000]]
     producer, sent = Producer(kafka.producer_properties("load") | {"linger.ms": 5}), 0
     print("sending", flush=True)
     started = time.monotonic()
@@ -33,7 +33,7 @@ def load(kafka, topic, speed):
         for _ in range(200):
             while len(producer) > 50_000:
                 producer.poll(0.001)
-            producer.produce(topic, values[sent % len(values)])
+            producer.produce(topic, (b"%09d" % sent).join(values[sent % len(values)]))
             sent += 1
         producer.poll(0)
         time.sleep(max(0, started + sent / float(speed) - time.monotonic()))

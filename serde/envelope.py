@@ -9,13 +9,13 @@ The header and each array are padded with spaces or zeros to a multiple of 8 byt
 import json
 import math
 import struct
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from zlib_ng.zlib_ng import crc32
 
 from .errors import NewerFormatError, SnapshotError
 
@@ -34,6 +34,11 @@ class Contents:
 
 
 def seal(contents: Contents) -> bytes:
+    return b"".join(seal_in_parts(contents))
+
+
+def seal_in_parts(contents: Contents) -> list[bytes | memoryview]:
+    """The container's bytes, without copying its arrays."""
     layout = [[name, array.dtype.str[1:], array.shape] for name, array in contents.arrays.items()]
     described = {"kind": contents.kind, "params": contents.params, "arrays": layout}
     header = json.dumps(described, sort_keys=True, separators=(",", ":")).encode()
@@ -44,8 +49,8 @@ def seal(contents: Contents) -> bytes:
         parts += [little_endian.reshape(-1).view(np.uint8).data, bytes(-array.nbytes % 8)]
     checksum = 0
     for part in parts:
-        checksum = zlib.crc32(part, checksum)
-    return b"".join([*parts, _CHECKSUM.pack(checksum)])
+        checksum = crc32(part, checksum)
+    return [*parts, _CHECKSUM.pack(checksum)]
 
 
 def unseal(data: bytes | bytearray | memoryview) -> Contents:
@@ -54,7 +59,7 @@ def unseal(data: bytes | bytearray | memoryview) -> Contents:
     if view[: len(MAGIC)] != MAGIC:
         raise SnapshotError("not a vecsketch snapshot: it does not start with VSKT")
     body = view[: -_CHECKSUM.size]
-    if len(body) < _PREAMBLE.size or _CHECKSUM.unpack(view[len(body) :])[0] != zlib.crc32(body):
+    if len(body) < _PREAMBLE.size or _CHECKSUM.unpack(view[len(body) :])[0] != crc32(body):
         raise SnapshotError("the snapshot is damaged or cut short: its checksum does not match")
     _, version, header_length = _PREAMBLE.unpack_from(body)
     if version > VERSION:

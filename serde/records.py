@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, compress
+from itertools import chain, compress, repeat
 from typing import Annotated, Any, NamedTuple, Protocol
 
 import msgspec
@@ -16,7 +16,7 @@ from .errors import Refusal
 from .framing import Schemas, ValueReader
 from .json_numbers import QuickJson
 from .keys import read_id
-from .shapes import Layout
+from .shapes import Layout, plain_struct
 
 # Sparse vectors grow when decoded, so a batch of them is taken in parts.
 _MOST_DECODED_BYTES = 2**25
@@ -114,11 +114,11 @@ class RecordDecoder:
         names, indices, inserts, rows = [], [], [], []
         labels: list[str | None] = []
         size, taken = 0, len(records)
-        quick = self._quick_json if self._quick_json.applies else None
-        for index, record in enumerate(records):
+        values = [record.value() for record in records]
+        quickly = self._quick_json.read_all(values) if self._quick_json.applies else repeat(None)
+        for index, (record, value, quick) in enumerate(zip(records, values, quickly, strict=False)):
             try:
-                value = record.value()
-                ids, vectors, packed, own_labels = (quick and quick.read(value)) or self._reader.read(value)
+                ids, vectors, packed, own_labels = quick or self._reader.read(value)
                 names.append(self._implied_ids(record, vectors, packed) if ids is None else ids)
             except Refusal as refusal:
                 refusals[index] = refusal.with_traceback(None)
@@ -173,14 +173,6 @@ def _refuse_timestamps(timestamps: Array, latest: int, sources: Array, refusals:
 
 
 def _plain_decoder(layout: Layout) -> Any:
-    names = {"id": layout.id_field, "vector": layout.vector_field}
-    if layout.format not in ("auto", "msgpack") or layout.id_field == layout.vector_field:
-        return None
-    if layout.label_field in names.values():
-        return None
-    if not all(name.isidentifier() for name in names.values()):
-        return None
-    sized: Any = Annotated[bytes, msgspec.Meta(min_length=4 * layout.dim, max_length=4 * layout.dim)]
-    fields: Any = [("id", int | str), ("vector", sized)]
-    plain = msgspec.defstruct("Plain", fields, rename=names, forbid_unknown_fields=True, gc=False)
-    return msgspec.msgpack.Decoder(plain).decode
+    sized = Annotated[bytes, msgspec.Meta(min_length=4 * layout.dim, max_length=4 * layout.dim)]
+    plain = plain_struct(layout, sized) if layout.format in ("auto", "msgpack") else None
+    return plain and msgspec.msgpack.Decoder(plain).decode

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import msgspec
+
 from ..sketch_core.errors import brief
 from ..sketch_core.ids import id_texts
 from ..sketch_core.labels import label_text, labels_for
@@ -47,6 +49,17 @@ class Content(NamedTuple):
     vectors: bytes | None
     packed: bool = False
     labels: Sequence[str | None] | None = None
+
+
+def plain_struct(layout: Layout, vector_type: Any) -> Any:
+    """For the fast paths, the type of a value that holds an id and a vector and nothing else; or None."""
+    names = {"id": layout.id_field, "vector": layout.vector_field}
+    if len({*names.values(), layout.label_field}) < 3 or not all(name.isidentifier() for name in names.values()):
+        return None
+    if set(names.values()) == {"schema", "payload"}:
+        return None
+    fields: Any = [("id", int | str), ("vector", vector_type)]
+    return msgspec.defstruct("Plain", fields, rename=names, forbid_unknown_fields=True, gc=False)
 
 
 def read_document(document: Any, layout: Layout) -> Content:

@@ -177,7 +177,8 @@ class Sample:
         order = np.argsort(s.keys[BY_RANK, : self.size])
         text = np.empty(int(s.scalars[ID_BYTES]), np.uint8)
         kernels.gather_ids(s, order, 0, text)
-        rows = np.take(s.rows, order, axis=0)
+        rows = np.empty((len(order), s.rows.shape[1]), np.float32)
+        kernels.gather_rows(s.rows.view(np.uint32), order, rows.view(np.uint32))
         return ({"codes": rows.view(np.uint8)} if self.shape.quantised else {"vectors": rows}) | {
             "times": s.keys[BY_TIME, order] if self.shape.window else np.empty(0, np.int64),
             "id_lengths": s.id_lengths[order],

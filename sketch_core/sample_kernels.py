@@ -11,10 +11,13 @@ import numpy as np
 
 from .jit import Array, kernel, signed, step
 from .rows import encode
+from .simd import LANES, prefetch
 
 RANKS = 2**62
 BY_RANK, BY_TIME = 0, 1
 _NO_SLOT = -1
+# How many slots ahead a gather asks for memory.
+_AHEAD = 12
 #: Positions in `Slots.scalars`.
 SIZE, ID_FLOOR, ID_BYTES, NEWEST, CEILING, ADMITTED = range(6)
 
@@ -141,10 +144,23 @@ def _note_drop(dropped: Array, scalars: Array, slice_length: int, rank: int, tim
 def gather_ids(s: Slots, slots: Array, spacing: int, text: Array) -> None:
     """Lay the slots' ids end to end, with `spacing` bytes left as they are after each."""
     at = 0
-    for slot in slots:
+    for i, slot in enumerate(slots):
+        prefetch(s.id_starts, slots[min(i + 2 * _AHEAD, len(slots) - 1)])
+        prefetch(s.pool, s.id_starts[slots[min(i + _AHEAD, len(slots) - 1)]])
         for j in range(s.id_lengths[slot]):
             text[np.uint64(at + j)] = s.pool[np.uint64(s.id_starts[slot] + j)]
         at += s.id_lengths[slot] + spacing
+
+
+@kernel
+def gather_rows(rows: Array, slots: Array, out: Array) -> None:
+    width = rows.shape[1]
+    for i in range(len(slots)):
+        ahead, source = slots[min(i + _AHEAD, len(slots) - 1)] * width, np.uint64(slots[i])
+        for j in range(0, min(width + LANES - 1, 8 * LANES), LANES):
+            prefetch(rows, ahead + j)
+        for j in range(width):
+            out[i, j] = rows[source, j]
 
 
 @kernel

@@ -13,13 +13,13 @@ import mmap
 import os
 import struct
 import uuid
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from ..errors import ArchiveError, MissingRunError
 from ..ids import Ids
@@ -78,7 +78,7 @@ def write_run(path: Path, sections: Iterable[Section], before_each_piece: Callab
 
         def write(data: bytes | memoryview) -> None:
             nonlocal checksum
-            checksum = zlib.crc32(data, checksum)
+            checksum = crc32(data, checksum)
             file.write(data)
 
         write(_HEAD.pack(MAGIC, VERSION))
@@ -128,7 +128,7 @@ class Run:
                 return
             checksum, end = 0, status.st_size - _WORD.size
             for start in range(0, end, _READ_BYTES):
-                checksum = zlib.crc32(os.pread(self._file.fileno(), min(_READ_BYTES, end - start), start), checksum)
+                checksum = crc32(os.pread(self._file.fileno(), min(_READ_BYTES, end - start), start), checksum)
             whole = end > _HEAD.size + _WORD.size and os.pread(self._file.fileno(), 4, end) == _WORD.pack(checksum)
         except OSError as error:
             raise MissingRunError(f"the run {self.path} cannot be read: {error.strerror}") from None

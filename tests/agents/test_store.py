@@ -44,7 +44,16 @@ def data_at(offset):
 
 
 def save(store, offset, epoch=0, key=KEY):
-    return store.save(key, epoch, Snapshot(data_at(offset), 0, {}, Progress(None, 0, offset)))[0]
+    return store.save(
+        key,
+        epoch,
+        Snapshot(
+            [data_at(offset)[:30], b"", data_at(offset)[30:200], data_at(offset)[200:]],
+            0,
+            {},
+            Progress(None, 0, offset),
+        ),
+    )[0]
 
 
 def offsets(store, key=KEY):
@@ -113,7 +122,7 @@ def test_a_full_redis_keeps_the_old_checkpoint_and_none_of_the_new(tmp_path):
         store = CheckpointStore(connect_redis(RedisConfig(server.url)), "p", chunk_bytes=2**17)
         save(store, 1)
         with pytest.raises(StoreError, match="maxmemory") as caught:
-            store.save(KEY, 0, Snapshot(bytes(8 * 2**20), 0, {}, Progress(None, 0, 2)))
+            store.save(KEY, 0, Snapshot([bytes(8 * 2**20)], 0, {}, Progress(None, 0, 2)))
         assert len(str(caught.value)) < 250
         assert (offsets(store), stored_parts(server.client(), store)) == ([1], ["current", "epoch"])
 

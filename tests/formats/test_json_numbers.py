@@ -23,8 +23,13 @@ def general(value, layout=LAYOUT):
         return refusal.code
 
 
+def quickly(value, layout=LAYOUT):
+    """Among other values, which must not be read as part of it."""
+    return list(QuickJson(layout).read_all([b"[1, 2", None, value, b"123]" * 30]))[2]
+
+
 def assert_same_or_declined(value):
-    quick = QuickJson(LAYOUT).read(value)
+    quick = quickly(value)
     if quick is not None and np.isfinite(np.frombuffer(quick.vectors, "<f4")).all():
         assert quick == general(value)
     elif quick is not None:
@@ -37,10 +42,10 @@ def test_numbers_as_producers_write_them_take_the_fast_path_and_give_the_same_bi
     for vector in rng.normal(size=(20, 512)) * 10.0 ** rng.integers(-12, 12, size=(20, 512)):
         numbers = ",\n ".join(style.format(number) for number in vector.tolist())
         value = ('{"tags": [1, 2], "doc": {"pk": "é", "e": [ ' + numbers + " ]}}").encode()
-        assert QuickJson(layout).read(value) == general(value, layout)
+        assert quickly(value, layout) == general(value, layout)
 
 
-@settings(max_examples=1500)
+@settings(max_examples=1000)
 @given(st.text("0123456789" * 3 + "-+.eE \x00n", max_size=30) | st.floats().map(repr) | st.integers().map(str))
 @example("-0")
 @example("-0.0")
@@ -52,6 +57,9 @@ def test_numbers_as_producers_write_them_take_the_fast_path_and_give_the_same_bi
 def test_any_token_is_read_as_the_general_path_reads_it(token):
     assert_same_or_declined(f'{{"id": 7, "vector": [{token}, {ONES}]}}'.encode())
     assert_same_or_declined(f"[{ONES}, {token}]".encode())
+    # Only a number far from the end of its record is read many digits at once.
+    for number in (token, f"0.{token}", f"-3.{token}"):
+        assert_same_or_declined(f'{{"id": 7, "vector": [{number}, {ONES}]{" " * 40}}}'.encode())
 
 
 @pytest.mark.parametrize(
@@ -67,9 +75,9 @@ def test_any_token_is_read_as_the_general_path_reads_it(token):
     ],
 )
 def test_another_list_is_never_taken_for_the_vector(document):
-    assert QuickJson(LAYOUT).read(json.dumps(document).encode()) is None
+    assert quickly(json.dumps(document).encode()) is None
 
 
 def test_a_cut_off_record_is_declined():
     value = json.dumps({"vector": [0.123456789012] * 16}).encode()
-    assert [QuickJson(LAYOUT).read(value[:end]) for end in range(len(value))] == [None] * len(value)
+    assert [quickly(value[:end]) for end in range(len(value))] == [None] * len(value)

@@ -65,7 +65,7 @@ def dying(real):
     return call
 writing, replacing = [""], run_file.replacing
 run_file.replacing = lambda path: writing.append(path.name) or replacing(path)
-owner = run_file.zlib if name == "crc32" else os
+owner = run_file if name == "crc32" else os
 setattr(owner, name, dying(getattr(owner, name)))
 archive, points = PDALSH(folder, 8, buffer=100), np.load(folder + "/points.npy")
 for start in range(0, 2000, 100):
