@@ -10,7 +10,7 @@ demo: $(VENV)/.has-local
 	"$(BIN)/vecsketch" demo $(FILE)
 
 test: $(VENV)/.has-test
-	"$(BIN)/python" -m pytest -m "not services and not packaging" $(ARGS)
+	"$(BIN)/python" -m pytest -m "not services and not packaging" --numprocesses 2 --dist loadfile $(ARGS)
 
 # Needs Java 17, Maven, redis-server, kcat, openssl, Chromium and promtool.
 test-services: $(VENV)/.has-test $(VENV)/.has-validate
@@ -31,7 +31,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 chaos: $(VENV)/.has-test
 	"$(BIN)/python" -m benchmarks.chaos $(ARGS)
 
-# ARGS=--full takes about half an hour, and rewrites the figures of docs/benchmarks.md.
+# ARGS=--full takes about an hour, and rewrites the figures of docs/benchmarks.md.
 bench: $(VENV)/.has-bench
 	"$(BIN)/python" -m benchmarks $(ARGS)
 

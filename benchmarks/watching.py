@@ -27,9 +27,9 @@ def novelty_areas(images, report):
 
 
 def novelty(report):
-    forms = {"Scaled to length 1": datasets.unit(datasets.fashion()), "Raw pixels": datasets.fashion()}
-    rows = [[name, *novelty_areas(images, report)] for name, images in forms.items()]
-    report.table("novelty", ["Images", "Default settings", "Tuned", "Exact nearest neighbour"], rows)
+    report.table(
+        "novelty", ["Default settings", "Tuned", "Exact nearest neighbour"], [novelty_areas(datasets.fashion(), report)]
+    )
 
 
 def false_alarms(report):

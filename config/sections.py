@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
-from ..sketch_core.errors import brief, one_of, real_number, suggestion, whole_number
+from ..sketch_core.errors import brief, one_of, real_number, suggestion, true_or_false, whole_number
 from ..sketch_core.units import parse_bytes, parse_duration_ms
 
 _T = TypeVar("_T")
@@ -87,9 +87,7 @@ def name(path: str, value: Any) -> str:
 
 
 def flag(path: str, value: Any) -> bool:
-    if not isinstance(value := typed(value), bool):
-        raise ValueError(f"{path} must be true or false, got {brief(value)}")
-    return value
+    return true_or_false(path, typed(value))
 
 
 def size(path: str, value: Any) -> int:

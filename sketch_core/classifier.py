@@ -70,6 +70,7 @@ class Classifier(Sketch):
         bandwidth: float | None = None,
         cells: int | None = None,
         center: ArrayLike | None = None,
+        normalize: bool = False,
         eh_error: float = 0.1,
         memory: int | str | None = None,
         seed: int = 0,
@@ -80,7 +81,15 @@ class Classifier(Sketch):
         clocked = self.window and Window(self.window.length, "ms")
         kernel: dict[str, Any] = {"rows": rows, "power": power, "bandwidth": bandwidth, "cells": cells}
         model = SWAKDE(
-            dim, metric, window=clocked, center=center, eh_error=eh_error, memory=memory, seed=seed, **kernel
+            dim,
+            metric,
+            window=clocked,
+            center=center,
+            normalize=normalize,
+            eh_error=eh_error,
+            memory=memory,
+            seed=seed,
+            **kernel,
         )
         self.lsh, self._each = model.lsh, model.params
         self._sketches: dict[str, SWAKDE] = {}

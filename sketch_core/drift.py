@@ -51,10 +51,11 @@ class DriftDetector(HashedSketch):
         bandwidth: float | None = None,
         cells: int = _DEFAULT_CELLS,
         center: ArrayLike | None = None,
+        normalize: bool = False,
         seed: int = 0,
     ) -> None:
         span = DEFAULT_WINDOW if window is None else window
-        super().__init__(dim, metric, span, rows, power, bandwidth, cells, center, seed)
+        super().__init__(dim, metric, span, rows, power, bandwidth, cells, center, normalize, seed)
         self.reference = whole_number("reference", reference, 1, 15)
         #: For queries that give none. It is no part of the state.
         self.false_alarm_rate = check_rate(false_alarm_rate)

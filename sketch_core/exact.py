@@ -26,9 +26,7 @@ def _distances_to(query: Array, points: Array, metric: str) -> Array:
 
 def exact_density(lsh: LSH, queries: ArrayLike, points: ArrayLike) -> Array:
     """Each query's mean kernel value over the points."""
-    center = 0.0 if lsh.center is None else lsh.center
-    asked, held = (np.asarray(side, np.float64) - center for side in (queries, points))
-    return np.asarray(lsh.kernel(exact_distances(lsh.metric, asked, held)).mean(axis=1))
+    return np.asarray(lsh.kernel(exact_distances(lsh.metric, lsh.place(queries), lsh.place(points))).mean(axis=1))
 
 
 def exact_labels(lsh: LSH, queries: ArrayLike, points: ArrayLike, labels: ArrayLike) -> Array:

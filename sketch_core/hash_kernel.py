@@ -6,6 +6,7 @@ import numpy as np
 
 from .jit import Array, kernel, step
 from .projection import pad_into, project_dense, project_gaussian
+from .rows import normalise_in_place
 from .simd import LANES, floats, floor, greatest, largest, least, load, one_if_positive, reinterpret, store, words
 
 # Coordinates are clamped here, in bucket widths, so that no sum overflows float32.
@@ -68,6 +69,7 @@ def concatenate(
 def hash_vectors(
     vectors: Array,
     functions: tuple[Array, ...],
+    normalize: bool,
     bandwidth: float,
     rehash_to: int,
     scratch: tuple[Array, ...],
@@ -77,6 +79,8 @@ def hash_vectors(
     work, projected, keys = scratch
     for i in range(len(vectors)):
         pad_into(work, vectors[i])
+        if normalize:
+            normalise_in_place(work, vectors.shape[1])
         scale_into_range(work, center, bandwidth)
         if len(rotations):
             project_gaussian(work, rotations, weights, projected)

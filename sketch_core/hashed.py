@@ -28,6 +28,7 @@ class HashedSketch(Sketch):
         bandwidth: float | None,
         cells: int | None,
         center: ArrayLike | None,
+        normalize: bool,
         seed: int,
         family: type[LSH] = LSH,
     ) -> None:
@@ -35,16 +36,23 @@ class HashedSketch(Sketch):
         if cells is not None:
             whole_number("cells", cells, 2, MAX_CELLS_IN_A_ROW)
         self.lsh = family(
-            dim, metric, rows=rows, power=power, bandwidth=bandwidth, cells=cells, center=center, seed=seed
+            dim,
+            metric,
+            rows=rows,
+            power=power,
+            bandwidth=bandwidth,
+            cells=cells,
+            center=center,
+            normalize=normalize,
+            seed=seed,
         )
         whole_number("rows times cells", self.lsh.rows * self.lsh.cells, 2, MAX_CELLS)
 
     @property
     def params(self) -> dict[str, Any]:
         lsh = self.lsh
-        center = None if lsh.center is None else lsh.center.tolist()
         shape = {"rows": lsh.rows, "power": lsh.power, "cells": lsh.cells}
-        return super().params | shape | {"bandwidth": lsh.bandwidth, "center": center}
+        return super().params | shape | lsh.geometry
 
     def _hashed(self, vectors: Any, values: int = _SLICE_VALUES) -> Iterator[tuple[slice, Array]]:
         length = max(16, values // self.lsh.rows)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from . import seeding
 from .collision import collision_probability
-from .errors import one_of, real_number, whole_number
+from .errors import one_of, real_number, true_or_false, whole_number
 from .hash_kernel import hash_vectors
 from .jit import Array, aligned
 from .limits import MAX_DIM, MAX_SEED, METRICS
@@ -47,6 +47,7 @@ class LSH:
         bandwidth: float | None = None,
         cells: int | None = None,
         center: ArrayLike | None = None,
+        normalize: bool = False,
         seed: int = 0,
     ) -> None:
         self.dim = whole_number("dim", dim, 1, self.max_dim)
@@ -60,6 +61,9 @@ class LSH:
         if not self.rehashed:
             self.cells = 2**self.power
         self.center = None if center is None else _checked_center(center, self.dim)
+        self.normalize = true_or_false("normalize", normalize)
+        if normalize and (self.center is None or metric != "cosine"):
+            raise ValueError("normalize is for the cosine metric with a center; without one, lengths do not matter")
         self._outputs = -(-self.rows // BLOCK) * BLOCK * self.power
         shifts = seeding.uniforms(self.seed, "shifts", 0 if metric == "cosine" else self._outputs).astype(np.float32)
         salts = seeding.random_words(self.seed, "salts", self._outputs // self.power).astype(np.uint32)
@@ -91,6 +95,18 @@ class LSH:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self._functions)
 
+    @property
+    def geometry(self) -> dict[str, Any]:
+        """The arguments that say how vectors are placed before they are hashed."""
+        center = None if self.center is None else self.center.tolist()
+        return {"bandwidth": self.bandwidth, "center": center} | ({"normalize": True} if self.normalize else {})
+
+    def place(self, vectors: ArrayLike) -> Array:
+        """Vectors in float64, at the distances that the kernel sees."""
+        exact = np.atleast_2d(np.asarray(vectors, np.float64))
+        scaled = exact / np.linalg.norm(exact, axis=1, keepdims=True) if self.normalize else exact
+        return scaled if self.center is None else np.asarray(scaled - self.center)
+
     def kernel(self, distance: ArrayLike) -> Array:
         """The exact chance that two points this far apart agree in a row, before rehashing."""
         return collision_probability(self.metric, distance, self.bandwidth) ** self.power
@@ -108,9 +124,8 @@ class LSH:
         codes = np.empty((len(vectors), self.rows), np.uint32)
         rows = len(self._functions[-1])
         scratch = aligned(padded_width(self.dim)), aligned(self._outputs), np.empty(rows, np.uint32)
-        hash_vectors(
-            vectors, self._functions, self.bandwidth or 0.0, self.cells if self.rehashed else 0, scratch, codes
-        )
+        rehash_to = self.cells if self.rehashed else 0
+        hash_vectors(vectors, self._functions, self.normalize, self.bandwidth or 0.0, rehash_to, scratch, codes)
         return codes
 
 

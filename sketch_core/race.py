@@ -43,12 +43,13 @@ class RACE(DensitySketch):
         bandwidth: float | None = None,
         cells: int | None = None,
         center: ArrayLike | None = None,
+        normalize: bool = False,
         sparse: bool | None = None,
         seed: int = 0,
     ) -> None:
         self.sparse = whole_number("dim", dim, 1, self.max_dim) > MAX_DIM if sparse is None else bool(sparse)
         family = SparseLSH if self.sparse else LSH
-        super().__init__(dim, metric, None, rows, power, bandwidth, cells, center, seed, family)
+        super().__init__(dim, metric, None, rows, power, bandwidth, cells, center, normalize, seed, family)
         self._counters = Counters(self.lsh.rows, self.lsh.cells)
 
     @property

@@ -60,6 +60,7 @@ class RadialRACE(Sketch):
         bandwidth: float | None = None,
         cells: int = 256,
         center: ArrayLike | None = None,
+        normalize: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__(dim, metric, None, seed)
@@ -69,7 +70,9 @@ class RadialRACE(Sketch):
         whole_number("rows times power times cells", self.rows * self.power * self.cells, 2, MAX_CELLS)
         # Whole blocks for each power, so that the hashes of one row are independent.
         hashes = -(-self.rows // BLOCK) * BLOCK * self.power
-        self.lsh = LSH(dim, metric, rows=hashes, bandwidth=bandwidth, cells=2**32, center=center, seed=seed)
+        self.lsh = LSH(
+            dim, metric, rows=hashes, bandwidth=bandwidth, cells=2**32, center=center, normalize=normalize, seed=seed
+        )
         self.kernel = one_of("kernel", kernel, KERNELS)
         self.scale = _checked_scale((self.lsh.bandwidth or 1.0) / 4 if scale is None else scale)
         self._salts = seeding.random_words(self.seed, "prefixes", self.rows)
@@ -79,10 +82,9 @@ class RadialRACE(Sketch):
 
     @property
     def params(self) -> dict[str, Any]:
-        center = None if self.lsh.center is None else self.lsh.center.tolist()
-        shape = {"rows": self.rows, "power": self.power, "cells": self.cells, "bandwidth": self.lsh.bandwidth}
+        shape = {"rows": self.rows, "power": self.power, "cells": self.cells} | self.lsh.geometry
         shared = {name: value for name, value in super().params.items() if name != "window"}
-        return shared | shape | {"center": center, "kernel": self.kernel, "scale": self.scale}
+        return shared | shape | {"kernel": self.kernel, "scale": self.scale}
 
     @property
     def nbytes(self) -> int:

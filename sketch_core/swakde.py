@@ -53,11 +53,12 @@ class SWAKDE(DensitySketch):
         bandwidth: float | None = None,
         cells: int | None = None,
         center: ArrayLike | None = None,
+        normalize: bool = False,
         eh_error: float = 0.1,
         memory: int | str | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(dim, metric, window, rows, power, bandwidth, cells, center, seed)
+        super().__init__(dim, metric, window, rows, power, bandwidth, cells, center, normalize, seed)
         self.eh_error = real_number("eh_error", eh_error, 0.001, 0.5)
         self._cells: Counters | Histograms
         self._size: Histograms | None = None

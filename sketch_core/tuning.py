@@ -78,10 +78,13 @@ def _cells_for(densities: Array) -> dict[str, int]:
 def _kernels(metric: str, reference: Array, trial: Array) -> Iterator[_Kernel]:
     distances, dim = exact_distances(metric, trial, reference), reference.shape[1]
     if metric == "cosine":
-        center = [_rounded(value) for value in reference.mean(axis=0, dtype=np.float64)]
+        # Cosine ignores lengths, and so should a centred kernel.
+        units = reference / np.linalg.norm(reference.astype(np.float64), axis=1, keepdims=True)
+        centred: dict[str, Any] = {"normalize": True, "center": [_rounded(value) for value in units.mean(axis=0)]}
         shapes: list[tuple[dict[str, Any], Array]] = [({}, distances)]
-        if all((np.array(center, np.float32) != side).any(axis=1).all() for side in (reference, trial)):
-            shapes.append(({"center": center}, exact_distances(metric, trial - center, reference - center)))
+        placed = list(map(LSH(dim, metric, rows=1, **centred).place, (trial, reference)))
+        if all(side.any(axis=1).all() for side in placed):
+            shapes.append((centred, exact_distances(metric, *placed)))
     else:
         near = float(np.median(np.sort(distances)[:, min(_K, len(reference) - 1)])) or float(distances.mean()) or 1.0
         shapes = [({"bandwidth": _rounded(min(max(width * near, 1e-29), 1e29))}, distances) for width in _WIDTHS]

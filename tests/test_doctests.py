@@ -1,5 +1,6 @@
 import doctest
 import importlib
+import re
 from pathlib import Path
 
 import pytest
@@ -18,3 +19,11 @@ def test_examples_in_docstrings(name):
     outcome = doctest.testmod(importlib.import_module(name))
     assert outcome.attempted > 0
     assert outcome.failed == 0
+
+
+def test_the_library_examples_in_the_docs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (ROOT / "docs" / "python.md").read_text(), {}
+    for block in re.findall(r"(?s)```python\n(.*?)```", page[page.index("## Sketches") :]):
+        exec(block, names)
+    assert (names["found"].ids[0][0], len(names["some"]), names["guessed"].labels[0]) == ("0", 5, "true")

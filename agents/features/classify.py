@@ -41,7 +41,7 @@ FEATURE = Feature(
     Classifier,
     keys=("max_labels", *density.FEATURE.keys),
     ops=(Op("classify", "classify", _partial, _combine, options=("priors",), read_options=_read_options),),
-    inherits=dict.fromkeys(("power", "bandwidth", "center"), "density"),
+    inherits=dict.fromkeys(("power", "bandwidth", "center", "normalize"), "density"),
     reads_labels=True,
     warm_up=density.warm_up,
 )

@@ -55,7 +55,7 @@ def warm_up(sketch: SWAKDE | Classifier) -> None:
 FEATURE = Feature(
     "density",
     SWAKDE,
-    keys=("rows", "power", "bandwidth", "cells", "center", "eh_error", "memory"),
+    keys=("rows", "power", "bandwidth", "cells", "center", "normalize", "eh_error", "memory"),
     ops=(Op("density", "density", _partial, _combine, options=("estimator",), read_options=_read_options),),
     on_by_default=True,
     warm_up=warm_up,

@@ -10,7 +10,7 @@ from ...serde.limits import MAX_K
 from ...sketch_core import DistinctSampler
 from ...sketch_core.census import Census, count_groups, sample_groups
 from ...sketch_core.distinct_sampler import check_seed
-from ...sketch_core.errors import brief, whole_number
+from ...sketch_core.errors import true_or_false, whole_number
 from ...sketch_core.group_pool import Groups
 from .base import Ask, Feature, Op, Results
 
@@ -19,8 +19,7 @@ if TYPE_CHECKING:
 
 
 def _read_options(given: Mapping[str, Any], count: int) -> dict[str, Any]:
-    if not isinstance(replace := given.get("replace", False), bool):
-        raise ValueError(f"replace must be true or false, got {brief(replace)}")
+    replace = true_or_false("replace", given.get("replace", False))
     return {
         "k": whole_number("k", given.get("k", 10), 1, MAX_K),
         "replace": replace,

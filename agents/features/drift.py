@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ..shard import Shard
     from ..stream_config import StreamConfig
 
-_KERNEL = ("dim", "metric", "seed", "rows", "power", "cells", "bandwidth", "center")
+_KERNEL = ("dim", "metric", "seed", "rows", "power", "cells", "bandwidth", "center", "normalize")
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class AlertsConfig:
 
 
 def _kernel_of(detector: DriftDetector) -> dict[str, Any]:
-    return {name: detector.params[name] for name in _KERNEL}
+    return {name: detector.params.get(name) for name in _KERNEL}
 
 
 def as_baseline(detectors: Sequence[DriftDetector], windows: int) -> tuple[bytes, int]:
@@ -109,8 +109,8 @@ OP = Op(
 FEATURE = Feature(
     "drift",
     DriftDetector,
-    keys=("window", "reference", "false_alarm_rate", "rows", "power", "bandwidth", "cells", "center"),
+    keys=("window", "reference", "false_alarm_rate", "rows", "power", "bandwidth", "cells", "center", "normalize"),
     ops=(OP,),
-    inherits={"bandwidth": "density", "center": "density"},
+    inherits=dict.fromkeys(("bandwidth", "center", "normalize"), "density"),
     extras=AlertsConfig,
 )

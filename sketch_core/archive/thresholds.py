@@ -96,7 +96,7 @@ def thresholds(c: float, size: int, projections: int | None = None) -> Threshold
     """The fewest projections from section 4.2's number on for which there are thresholds, unless it is given.
 
     >>> thresholds(2, 1_000_000)[:2]
-    (42, 33)
+    (42, 32)
     """
     first, last = (projections, projections) if projections else (estimated_projections(c, size), MAX_PROJECTIONS)
     for m in range(first, last + 1):

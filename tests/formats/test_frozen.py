@@ -1,6 +1,7 @@
 """What a release stored opens in every later one. The files in `frozen/` are never rewritten."""
 
 import json
+import shutil
 from dataclasses import asdict
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,6 +15,8 @@ from vecsketch.agents.shard import Shard, ShardKey
 from vecsketch.agents.store import CheckpointStore
 from vecsketch.agents.stream_config import StreamConfig
 from vecsketch.serde import loads
+from vecsketch.serde.envelope import unseal
+from vecsketch.sketch_core import KINDS, PDALSH
 
 FROZEN = Path(__file__).parent / "frozen" / "v1"
 EXPECTED = json.loads((FROZEN / "expected.json").read_text())
@@ -26,17 +29,40 @@ def flat(answer):
 
 
 def assert_answers(sketch, expected):
-    found = sketch.query() if "score" in expected else sketch.query(QUERIES)
+    found = sketch.query() if expected.keys() & {"score", "distinct"} else sketch.query(QUERIES)
     for field, value in expected.items():
-        if field == "ids":
-            assert found.ids == value
+        if field in ("ids", "labels"):
+            assert getattr(found, field) == value
+        elif field == "scores":
+            assert found.scores == list(map(pytest.approx, value))
         else:
             np.testing.assert_allclose(flat(getattr(found, field)), value, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", EXPECTED["sketches"])
-def test_a_sketch_gives_the_answers_that_it_gave(name):
+def test_a_sketch_gives_the_answers_that_it_gave(name, monkeypatch):
+    monkeypatch.chdir(FROZEN)
     assert_answers(loads((FROZEN / f"{name}.vskt").read_bytes()), EXPECTED["sketches"][name])
+
+
+def test_every_kind_of_sketch_has_a_fixture():
+    assert {unseal(path.read_bytes()).kind for path in FROZEN.glob("*.vskt")} == set(KINDS)
+
+
+def test_an_archive_opens_and_goes_on(tmp_path):
+    with PDALSH(shutil.copytree(FROZEN / "archive", tmp_path / "copy"), 4, expected_size=1000, buffer=64) as archive:
+        assert_answers(archive, EXPECTED["archive"])
+        archive.update(QUERIES[0], ids="v10")
+        assert (archive.stored(), archive.query(QUERIES[0], k=1).ids) == (75, [["v10"]])
+
+
+def test_stored_groups_still_recognise_their_copies():
+    sketch = loads((FROZEN / "distinct-sampler.vskt").read_bytes())
+    name, point = EXPECTED["sampled_point"]
+    assert name in sketch.sample(1000)
+    sketch.update(point, ids="copy", timestamps=10**12 + 599)
+    assert name not in sketch.sample(1000)
+    assert "copy" in sketch.sample(1000)
 
 
 @pytest.fixture

@@ -247,6 +247,7 @@ CASES = {
     "race-l2": Case(RACE, _L2, density_agrees, True),
     "race-l1": Case(RACE, _L1, density_agrees, True),
     "swakde-whole": Case(SWAKDE, _COSINE | {"center": [0.5] * DIM}, density_agrees, True),
+    "swakde-normalized": Case(SWAKDE, _COSINE | {"center": [0.1] * DIM, "normalize": True}, density_agrees, True),
     "swakde-records": Case(SWAKDE, _COSINE | {"window": 900}, density_agrees),
     "swakde-time": Case(SWAKDE, _COSINE | {"window": "2s"}, density_agrees),
     "swakde-time-l2": Case(SWAKDE, _L2 | {"window": "2s"}, density_agrees),
