@@ -8,16 +8,21 @@ drift, the contrast of recent and earlier blocks is just one direction among all
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from .jit import Array
+from .seeding import uniforms
 
 # Counts of fewer vectors are too far from normal.
 _LEAST_IN_A_BLOCK = 20
 _LEAST_RECENT_BLOCKS, _LEAST_EARLIER_BLOCKS = 2, 6
+# Cells of fewer vectors get no further weight. Otherwise a few similar outliers, alone in their cells, raise alarms.
+_RARE_CELL = 50
+_SHUFFLES = 2000
 
 
 class Blocks(NamedTuple):
@@ -60,9 +65,14 @@ def compare(strata: Sequence[Blocks], recent: int, rows: int, false_alarm_rate: 
     by_chance = (float(np.square(whitened).sum()) - along) / (len(starts) - 2)
     score = max(0.0, (along - by_chance) * (1 / n_earlier + 1 / n_later) / rows)
     # Weighing each cell by its noise lets a small new cluster count as much as a shift in a large one.
-    weighed = whitened / np.sqrt(totals + 1)
+    weighed = whitened / np.sqrt(totals + _RARE_CELL)
     gram = weighed @ weighed.T
-    p_value = _share_of_directions_above(np.linalg.eigvalsh(gram)[1:], float(contrast @ gram @ contrast))
+    observed = float(contrast @ gram @ contrast)
+    # The first reaches any small chance, and the second holds where a few outliers make the counts far from normal.
+    p_value = max(
+        _share_of_directions_above(np.linalg.eigvalsh(gram)[1:], observed),
+        _share_of_shuffles_above(gram, contrast, roots, observed),
+    )
     return Drift(score, p_value, p_value < false_alarm_rate, n_later, n_earlier, False)
 
 
@@ -79,6 +89,18 @@ def _groups(sizes: Array) -> list[int]:
             starts.append(start)
             start, held = block + 1, 0
     return starts
+
+
+@lru_cache(maxsize=16)
+def _shuffles(blocks: int) -> Array:
+    return np.argsort(uniforms(0, "shuffles", _SHUFFLES * blocks).reshape(_SHUFFLES, blocks))
+
+
+def _share_of_shuffles_above(gram: Array, contrast: Array, roots: Array, observed: float) -> float:
+    """The chance of a greater value when other blocks are called the recent ones."""
+    shuffled = contrast[_shuffles(len(contrast))]
+    squares = 1 - (shuffled @ roots) ** 2 / (roots @ roots)
+    return float(np.mean(((shuffled @ gram) * shuffled).sum(axis=1) > (1 + 1e-9) * observed * squares))
 
 
 def _share_of_directions_above(eigenvalues: Array, observed: float) -> float:

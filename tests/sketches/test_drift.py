@@ -64,3 +64,14 @@ def test_the_saddle_point_matches_a_simulation(observed):
     eigenvalues, squares = 4 * 0.85 ** np.arange(30), np.random.default_rng(0).normal(size=(400_000, 30)) ** 2
     simulated = (squares @ eigenvalues / squares.sum(axis=1) >= observed).mean()
     assert _share_of_directions_above(eigenvalues, observed) == pytest.approx(simulated, rel=0.1, abs=3e-5)
+
+
+def test_pairs_of_outliers_do_not_raise_false_alarms():
+    rng, chances = np.random.default_rng(0), []
+    outliers = np.repeat(rng.normal(size=(8, 16)), 2, axis=0)
+    points = np.vstack([1 + 0.02 * rng.normal(size=(1184, 16)), outliers])
+    for _ in range(1500):
+        detector = DriftDetector(16, window=200, rows=16, power=6)
+        detector.update(rng.permutation(points))
+        chances.append(detector.query().p_value)
+    assert np.mean(np.array(chances) < 0.01) < 0.015
