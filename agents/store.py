@@ -206,7 +206,8 @@ def _in_chunks(parts: Sequence[bytes | memoryview], size: int) -> Iterator[bytes
     """Only a chunk that spans several parts is copied."""
     held: list[memoryview] = []
     room = size
-    for part in map(memoryview, parts):
+    for whole in parts:
+        part = memoryview(whole)
         while len(part) >= room:
             yield b"".join([*held, part[:room]]) if held else part[:room]
             held, part, room = [], part[room:], size

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import signal
+import sys
 from dataclasses import replace
 
 import faust
@@ -44,6 +45,8 @@ async def _run(config: Config) -> None:
         # Every record is an object, and collections would keep walking all that Numba and Faust have loaded.
         gc.freeze()
         gc.set_threshold(50_000)
+        # A query passes through several threads, and at each it would wait 5 ms for ingest to let go.
+        sys.setswitchinterval(0.001)
         await app.wait(asked_to_stop.wait())
     finally:
         crash = app.crash_reason

@@ -138,7 +138,7 @@ def packed_records(rig, report, vectors):
 
 def json_records(rig, report):
     count, wide = (
-        report.pick(60_000, 150_000),
+        report.pick(100_000, 1_000_000),
         datasets.unit(np.hstack([datasets.text()[:5000], datasets.text()[-5000:, :128]])),
     )
     lists = [as_json(vector.tolist()) for vector in wide]
@@ -147,10 +147,14 @@ def json_records(rig, report):
         return b'{"id": "%d", "vector": %s}' % (n, lists[n % len(lists)])
 
     fill(rig, "json", count, record)
-    worker = rate(worker_samples(rig, "json", {"dim": 384, "window": "1h"}, count))
+    samples = worker_samples(rig, "json", {"dim": 384, "window": "1h"}, count)
+    early = [sample for sample in samples if sample[1] <= 150_000]
     values = list(map(record, range(3000)))
     (seconds,) = race(lambda: [json.loads(value) for value in values])
-    return [("JSON, 384 numbers", worker, "a loop of `json.loads`, without Kafka", len(values) / seconds)]
+    return [
+        ("JSON, 384 numbers", rate(samples), "a loop of `json.loads`, without Kafka", len(values) / seconds),
+        ("Its first 150,000, all stored", rate(early), "the same loop", len(values) / seconds),
+    ]
 
 
 def start_up(rig, report):

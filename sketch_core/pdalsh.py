@@ -1,11 +1,13 @@
 """PDA-LSH: near neighbours from every vector of a stream, on disk."""
 
+import atexit
 import json
 import math
 import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
+from weakref import WeakSet
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +33,7 @@ from .vectors import as_vectors
 MAX_CANDIDATES = 10**6
 _BUFFER_BYTES = 2**23
 _CANDIDATES_FOR_EACH = 5
+_OPEN: "WeakSet[PDALSH]" = WeakSet()
 
 
 class PDALSH(Deletable):
@@ -56,6 +59,8 @@ class PDALSH(Deletable):
 
     kind = "pdalsh"
     metrics = ("cosine", "l2")
+    #: Whether it is standalone, and not yet closed.
+    _in_use = False
 
     def __init__(
         self,
@@ -86,7 +91,6 @@ class PDALSH(Deletable):
         self._buffer = Buffer(self.buffer, self.dim, self._projector.columns)
         salt = json.dumps([self.dim, metric, self.thresholds.projections, self.seed]).encode()
         self._directory = Directory(self.path, salt, self.dim, self.thresholds.projections, self._projector.columns)
-        self._closed = False
         #: How many vectors had arrived at the last flush.
         self._flushed = 0
         self._manifest = ManifestFile(self.path) if standalone else None
@@ -97,6 +101,8 @@ class PDALSH(Deletable):
             except BaseException:
                 self._manifest.close()
                 raise
+            self._in_use = True
+            _OPEN.add(self)
 
     def _resume(self, manifest: ManifestFile) -> None:
         if (stored := manifest.read()) is None:
@@ -189,7 +195,7 @@ class PDALSH(Deletable):
 
     def make_room(self) -> None:
         """Write the buffers that are full, as each update does first. An `ArchiveError` changes nothing."""
-        if self._closed:
+        if self._manifest and not self._in_use:
             raise ArchiveError("the archive is closed")
         self._directory.check_present()
         if self._directory.write() or not self.problem:
@@ -230,7 +236,7 @@ class PDALSH(Deletable):
     def close(self) -> None:
         """Stop compacting. A standalone archive flushes first, and stays open if the disk is full."""
         try:
-            if self._manifest and not self._closed:
+            if self._in_use:
                 self.flush()
         except MissingRunError:
             self._release()
@@ -238,12 +244,18 @@ class PDALSH(Deletable):
         self._release()
 
     def _release(self) -> None:
-        self._closed = True
         self._directory.stop()
-        if self._manifest:
+        if self._manifest and self._in_use:
+            self._in_use = False
             self._directory.wait()
             self.remove_spent(self._recorded)
             self._manifest.close()
+
+    def __del__(self) -> None:
+        """As a file does, it writes its buffer when it is dropped or the program ends."""
+        if self._in_use:
+            self._directory.stop()
+            self.close()
 
     def __enter__(self) -> Self:
         return self
@@ -322,6 +334,12 @@ class PDALSH(Deletable):
         ids = Ids.from_lengths(stored_array(state, "id_text", np.uint8, int(lengths.sum())).tobytes(), lengths)
         vectors = stored_array(state, "vectors", np.float32, int(np.count_nonzero(inserts)), self.dim)
         self._take(Changes(ids, rows_of(inserts != 0), vectors, None))
+
+
+@atexit.register
+def _close_all() -> None:
+    for archive in list(_OPEN):
+        archive.__del__()
 
 
 def check_candidates(candidates: object) -> int:

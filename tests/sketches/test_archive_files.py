@@ -206,3 +206,11 @@ def test_a_directory_is_refused_if_it_is_in_use_or_is_another_archives(tmp_path)
     (tmp_path / "manifest.json").unlink()
     with pytest.raises(ArchiveError, match="holds runs but no manifest"):
         opened(tmp_path)
+
+
+@pytest.mark.parametrize("ending", ["del archive; import os; os._exit(0)", "archive.cycle = archive"])
+def test_an_archive_that_is_never_closed_keeps_its_buffer(tmp_path, ending):
+    start = "from vecsketch.sketch_core import PDALSH; archive = PDALSH('.', 8, buffer=100); archive.update([1] * 8)"
+    subprocess.run([sys.executable, "-c", f"{start}; {ending}"], cwd=tmp_path, check=True)
+    with opened(tmp_path) as archive:
+        assert archive.query([1] * 8).ids == [["0"]]
