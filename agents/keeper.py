@@ -174,7 +174,7 @@ class Keeper:
     async def _checkpoint(self, lease: Lease) -> bool:
         metrics, started = self._context.metrics, time.monotonic()
         try:
-            outcome = await self._context.store_lane.run(lease.checkpoint, self._context.store)
+            outcome = await self._context.store_lane.run(self._save, lease)
         except MissingRunError as error:
             self.reopen(f"{self.key}: {error}", trusted=False)
             return False
@@ -199,6 +199,13 @@ class Keeper:
         elif mark := lease.to_commit():
             self._membership.record(self.key, mark)
         return True
+
+    def _save(self, lease: Lease) -> str:
+        started = time.thread_time()
+        try:
+            return lease.checkpoint(self._context.store)
+        finally:
+            self._context.metrics.checkpoint_cpu.labels(self.key.stream).inc(time.thread_time() - started)
 
     def _end_feed(self) -> None:
         if self.feed:

@@ -44,6 +44,7 @@ class Metrics:
             field: Gauge(f"vecsketch_{name}", f"The last check's {field}", ["stream"], registry=self.registry)
             for field, name in {"score": "drift_score", "p_value": "drift_p_value", "drifted": "drifted"}.items()
         }
+        self.checkpoint_cpu = self._counter("checkpoint_cpu_seconds", "Processor time spent on checkpoints", "stream")
         self.checkpoint_seconds = self._histogram("checkpoint_seconds", "Time to save a checkpoint", "stream")
         self.query_seconds = self._histogram("query_seconds", "From reading a query to its reply", "stream", "op")
 

@@ -1,16 +1,15 @@
 """A Faust app that runs vecsketch alone."""
 
 import asyncio
-import gc
 import logging
 import signal
-import sys
 from dataclasses import replace
 
 import faust
 
 from .config import Config
 from .plugin import attach
+from .process_tuning import tune_process
 
 _DEFAULT_LISTEN = ("127.0.0.1", 6066)
 
@@ -42,11 +41,7 @@ async def _run(config: Config) -> None:
     attach(app, config)
     try:
         await app.start()
-        # Every record is an object, and collections would keep walking all that Numba and Faust have loaded.
-        gc.freeze()
-        gc.set_threshold(50_000)
-        # A query passes through several threads, and at each it would wait 5 ms for ingest to let go.
-        sys.setswitchinterval(0.001)
+        tune_process()
         await app.wait(asked_to_stop.wait())
     finally:
         crash = app.crash_reason

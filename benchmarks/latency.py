@@ -47,16 +47,18 @@ def round_trips(rig, asks, replies, op, vectors):
 
 def checkpoints(rig, report, stream):
     """Runs with and without take turns, and each pair gives one cost."""
-    pairs = [
+    runs = [
         [
-            rate(worker_samples(rig, f"run{n}-{every}", stream, BACKLOG, redis={"checkpoint_every": every}))
+            worker_samples(rig, f"run{n}-{every}", stream, BACKLOG, redis={"checkpoint_every": every})
             for every in ("5s", "1h")
         ]
         for n in range(report.pick(1, 3))
     ]
-    (saving, plain), costs = np.median(pairs, axis=0), [1 - saving / plain for saving, plain in pairs]
-    row = [f"{saving:,.0f}", f"{plain:,.0f}", f"**{np.median(costs):.1%}**", ", ".join(f"{cost:.1%}" for cost in costs)]
-    report.table("checkpoints", ["Vectors a second, checkpoints every 5 s", "Without", "Cost", "In each pair"], [row])
+    share = np.median([(saving[-1][3] - saving[0][3]) / (saving[-1][0] - saving[0][0]) for saving, _ in runs])
+    pairs = [list(map(rate, pair)) for pair in runs]
+    (saving, plain), costs = np.median(pairs, axis=0), ", ".join(f"{1 - saving / plain:.1%}" for saving, plain in pairs)
+    headers = ["Checkpoints' share of the core", "Vectors a second, with them", "Without", "Loss in each pair"]
+    report.table("checkpoints", headers, [[f"**{share:.1%}**", f"{saving:,.0f}", f"{plain:,.0f}", costs]])
     return saving
 
 

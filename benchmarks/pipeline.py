@@ -18,7 +18,7 @@ from vecsketch.cli.local.services import local_services
 from . import datasets
 from .harness import race
 from tests.support.data import as_json, binary
-from tests.support.rig import Rig, metric
+from tests.support.rig import Rig, metrics
 
 PARTITIONS, PACK = 3, 1000
 DEFAULTS = {"redis": {"checkpoint_every": "5s"}, "kafka": {"session_timeout": "10s"}}
@@ -77,14 +77,14 @@ def peer_rate(rig, peer, topic, records, seconds):
 
 
 def worker_samples(rig, name, stream, vectors, **sections):
-    """Times, vectors applied and resident bytes, until a new worker has applied them all."""
+    """Times, vectors applied, resident bytes and seconds spent on checkpoints, until a new worker has applied them all."""
     rig.configure({name: stream}, **DEFAULTS | sections)
     worker, samples = rig.start_worker(wait=False), []
     pin(worker.process.pid, CORES[-1:])
     process = psutil.Process(worker.process.pid)
     while not samples or samples[-1][1] < vectors:
-        applied = metric(worker, "vecsketch_vectors_total")
-        samples.append((time.monotonic(), applied, process.memory_info().rss))
+        applied, saving = metrics(worker, "vecsketch_vectors_total", "vecsketch_checkpoint_cpu_seconds_total")
+        samples.append((time.monotonic(), applied, process.memory_info().rss, saving))
         if len(samples) > 120 and samples[-120][1] == applied:
             raise RuntimeError(f"the worker stopped at {applied:,.0f} of {vectors:,} vectors")
         time.sleep(0.5)
@@ -94,7 +94,7 @@ def worker_samples(rig, name, stream, vectors, **sections):
 
 def resident_near(samples, count):
     """The median of the five samples nearest to a count."""
-    return float(np.median([rss for _, _, rss in sorted(samples, key=lambda sample: abs(sample[1] - count))[:5]]))
+    return float(np.median([rss for _, _, rss, _ in sorted(samples, key=lambda sample: abs(sample[1] - count))[:5]]))
 
 
 def single_records(rig, report, vectors):

@@ -66,10 +66,14 @@ def health(worker):
     return json.loads(body) | {"code": status}
 
 
+def metrics(worker, *names, **labels):
+    """For each name, the sum of the samples that have these labels."""
+    samples = [s for family in text_string_to_metric_families(http(worker, "/metrics")[1]) for s in family.samples]
+    return [sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items()) for name in names]
+
+
 def metric(worker, name, **labels):
-    """The sum of the samples that have these labels."""
-    samples = (s for family in text_string_to_metric_families(http(worker, "/metrics")[1]) for s in family.samples)
-    return sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items())
+    return metrics(worker, name, **labels)[0]
 
 
 class Rig(ExitStack):
