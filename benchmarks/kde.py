@@ -22,7 +22,8 @@ class BruteForce:
         return np.sqrt(np.maximum(self.squares[:count] - 2 * (self.points[:count] @ query) + query @ query, 0))
 
     def density(self, query, bandwidth, count=None):
-        scaled = self.distances(query, count) / np.float32(bandwidth)
+        """Without a `count` it is the truth, in float64, which does not underflow far from the data."""
+        scaled = self.distances(query, count) / (np.float32 if count else np.float64)(bandwidth)
         return float(np.exp(-scaled * scaled / 2 if self.kernel == "gaussian" else -scaled).mean(dtype=float))
 
 
@@ -89,7 +90,7 @@ def run(report):
             pairs = [errors(kde, brute, queries, count), climbed(report, kde, brute, queries, count)]
             updating, exactly = race(
                 lambda p=points, s=settings: feed(DynamicKDE(p.shape[1], **s), p),
-                lambda b=brute, k=kde, q=queries: [b.density(each, k.bandwidth) for each in q[:10]],
+                lambda b=brute, k=kde, q=queries: [b.density(each, k.bandwidth, len(b.points)) for each in q[:10]],
             )
             replaced = points.copy()
             replaced[::2] = spare

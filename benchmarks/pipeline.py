@@ -77,7 +77,7 @@ def peer_rate(rig, peer, topic, records, seconds):
 
 
 def worker_samples(rig, name, stream, vectors, **sections):
-    """Times, vectors applied, resident bytes and seconds spent on checkpoints, until a new worker has applied them all."""
+    """Times, vectors applied, resident bytes and seconds spent on checkpoints, until a new worker is done."""
     rig.configure({name: stream}, **DEFAULTS | sections)
     worker, samples = rig.start_worker(wait=False), []
     pin(worker.process.pid, CORES[-1:])

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...config.sections import text
 from ...sketch_core import PDALSH
+from ...sketch_core.archive.buffer import Buffer
 from ...sketch_core.archive.kernels import PARTS, encode_blocks
 from ...sketch_core.pdalsh import MAX_CANDIDATES, check_candidates
 from . import neighbors
@@ -41,6 +42,12 @@ def _look_up(shard: "Shard", ask: Ask) -> list[float] | None:
     return None if vector is None else list(vector.tolist())
 
 
+def _warm_up(archive: PDALSH) -> None:
+    """The kernels that only runs need, without writing one."""
+    encode_blocks(np.zeros((1, 1), np.float32), np.ones((1, PARTS), np.float32))
+    Buffer(1, 1, 1).table().rows_of(np.zeros(1, np.int64))
+
+
 FEATURE = Feature(
     "archive",
     _open,
@@ -57,5 +64,5 @@ FEATURE = Feature(
         replace(neighbors.VECTOR, section="archive", index="archive", partial=_look_up),
     ),
     on_disk=True,
-    warm_up=lambda _: encode_blocks(np.zeros((1, 1), np.float32), np.ones((1, PARTS), np.float32)),
+    warm_up=_warm_up,
 )

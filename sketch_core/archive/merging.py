@@ -1,6 +1,6 @@
 """The sections of the run that some tables merge into, piece by piece, in bounded memory."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from .kernels import PARTS, POINTS_IN_A_BLOCK, encode_blocks
 from .table import Table
 
 _PIECE_BYTES = 2**22
+_MOST_KEPT_ROWS = 2**21
 _FENCE_SAMPLE = 4096
 Section = tuple[str, Iterator[Array]]
 
@@ -44,14 +45,20 @@ def _pieces(tables: Sequence[Table]) -> Iterator[_Piece]:
 
 def sections(tables: Sequence[Table], projections: int, oldest: bool) -> Iterator[Section]:
     """`tables` come oldest first. If nothing is older, their deletes need not be kept."""
+    # Each section goes through the pieces. For a very large run they are worked out anew each time.
+    small = sum(len(table.keys) + len(table.deleted) for table in tables) <= _MOST_KEPT_ROWS
+    kept = list(_pieces(tables)) if small else None
+
+    def pieces() -> Iterable[_Piece]:
+        return kept or _pieces(tables)
 
     def gathered(column: Callable[[Table], Array]) -> Iterator[Array]:
-        for spans, survivors, _ in _pieces(tables):
+        for spans, survivors, _ in pieces():
             parts = [column(table)[span] for table, span in zip(tables, spans, strict=True)]
             yield np.concatenate(parts)[survivors] if len(parts) > 1 else parts[0]
 
     def ids() -> Iterator[Ids]:
-        for spans, survivors, _ in _pieces(tables):
+        for spans, survivors, _ in pieces():
             joined = Ids.join(
                 [table.ids.part(span.start, span.stop) for table, span in zip(tables, spans, strict=True)]
             )
@@ -75,7 +82,7 @@ def sections(tables: Sequence[Table], projections: int, oldest: bool) -> Iterato
 
     fences = _fences(tables, projections)
     yield "keys", gathered(lambda table: table.keys)
-    yield "deleted", (piece.deleted[: 0 if oldest else None] for piece in _pieces(tables))
+    yield "deleted", (piece.deleted[: 0 if oldest else None] for piece in pieces())
     yield "id_starts", id_starts()
     yield "id_text", (part.text for part in ids())
     yield "fences", iter([fences])

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..ids import Ids
-from ..jit import Array
+from ..jit import Array, frozen, kernel
+from ..sample_kernels import RANKS
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +28,30 @@ class Table:
 
     def rows_of(self, keys: Array) -> Array:
         """Where it holds any of these keys. It is quickest if they ascend."""
-        if not len(self.keys):
-            return np.empty(0, np.int64)
-        rows = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        found: Array = rows[self.keys[rows] == keys]
-        return found
+        rows = np.empty(len(keys), np.int64)
+        return rows[: _find(frozen(self.keys), frozen(keys), rows)]
 
     def give_way_to(self, newer: "Table") -> None:
         for keys in (newer.keys, newer.deleted):
             for start in range(0, len(keys), 2**16):
                 self.alive[self.rows_of(keys[start : start + 2**16])] = False
+
+
+@kernel
+def _find(held: Array, keys: Array, rows: Array) -> int:
+    """Keys are uniform, so each is guessed from the last one's place, and then sought in steps that double."""
+    count, place, last, density = 0, 0, 0, len(held) / RANKS
+    for key in keys[: len(keys) * min(len(held), 1)]:
+        place = min(max(place + int((key - last) * density), 0), len(held) - 1)
+        place = min(max(place + int((key - held[place]) * density), 0), len(held) - 1)
+        low, high, stride = place, place, 1
+        while low > 0 and held[low] > key:
+            low, high, stride = max(low - stride, 0), low, 2 * stride
+        while high < len(held) - 1 and held[high] < key:
+            low, high, stride = high, min(high + stride, len(held) - 1), 2 * stride
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if held[middle] < key else (low, middle)
+        rows[count] = place = low
+        count, last = count + (held[low] == key), key
+    return count

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from vecsketch.serde import dumps, loads
 from vecsketch.sketch_core import PDALSH
 from vecsketch.sketch_core.archive.search import Projector
+from vecsketch.sketch_core.archive.table import Table
 from vecsketch.sketch_core.archive.thresholds import MISS, admission_curve, estimated_projections, thresholds
 from vecsketch.sketch_core.exact import exact_distances
 
@@ -88,6 +89,12 @@ def test_the_overall_ratio_and_the_success_rate_on_real_data(tmp_path):
             ratios = np.array(archive.query(points[:50], k).distances) / exact[:, :k]
             assert ratios.mean() < 1.05
             assert (ratios <= 2).all(axis=1).mean() > 1 / 2 - 1 / math.e
+
+
+@given(held=st.sets(st.integers(0, 2**62 - 1) | st.integers(0, 50)), asked=st.lists(st.integers(0, 50)))
+def test_keys_are_found_however_unevenly_they_lie(held, asked):
+    keys, asked = np.array(sorted(held), np.int64), np.array([*asked, *held], np.int64)
+    assert keys[Table(keys, *[None] * 5).rows_of(asked)].tolist() == [key for key in asked if key in held]
 
 
 STEPS = st.lists(st.tuples(st.sampled_from(["put"] * 3 + ["delete", "reopen", "load", "compact"]), st.integers(0, 999)))
