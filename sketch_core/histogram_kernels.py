@@ -14,111 +14,150 @@ On disk and in memory a bucket is three varints: the first bucket's values, then
 import numpy as np
 
 from .jit import Array, kernel, signed, step
+from .varints import read, read_any_size, write, write_any_size
 
 MAX_BUCKET_BYTES = 27
 _TIME, _LOW, _HIGH = 0, 1, 2
 
 
 @step
-def _read(data: Array, at: int) -> tuple[int, int]:
-    value, shift = 0, 0
+def _get(buckets: Array, row: int, column: int) -> int:
+    return signed(buckets[np.uint64(3 * row + column)])
+
+
+@step
+def _put(buckets: Array, row: int, column: int, value: int) -> None:
+    buckets[np.uint64(3 * row + column)] = value
+
+
+@step
+def _unpack(data: Array, at: int, end: int, cutoff: int, buckets: Array) -> int:
+    """A cell's buckets that are later than `cutoff`."""
+    if at == end:
+        return 0
+    time, at = read(data, at)
+    low, at = read(data, at)
+    high, at = read(data, at)
+    count = 0
     while True:
-        byte = data[np.uint64(at)]
-        at += 1
-        value |= signed(byte & 0x7F) << shift
-        if byte < 0x80:
-            return value, at
-        shift += 7
+        _put(buckets, count, _TIME, time)
+        _put(buckets, count, _LOW, low)
+        _put(buckets, count, _HIGH, high)
+        count += time > cutoff
+        if at >= end:
+            return count
+        later, at = read_any_size(data, at)
+        fewer_low, at = read(data, at)
+        fewer_high, at = read(data, at)
+        time, low, high = time + later, low - fewer_low, high - fewer_high
 
 
 @step
-def _write(data: Array, at: int, value: int) -> int:
-    while value >= 0x80:
-        data[np.uint64(at)] = (value & 0x7F) | 0x80
-        at += 1
-        value >>= 7
-    data[np.uint64(at)] = value
-    return at + 1
+def _pack(newest_first: Array, count: int, data: Array, at: int) -> int:
+    if not count:
+        return at
+    for column in (_TIME, _LOW, _HIGH):
+        at = write(data, at, _get(newest_first, count - 1, column))
+    for i in range(count - 2, -1, -1):
+        later = _get(newest_first, i, _TIME) - _get(newest_first, i + 1, _TIME)
+        fewer_low = _get(newest_first, i + 1, _LOW) - _get(newest_first, i, _LOW)
+        fewer_high = _get(newest_first, i + 1, _HIGH) - _get(newest_first, i, _HIGH)
+        at = write(data, write(data, write_any_size(data, at, later), fewer_low), fewer_high)
+    return at
 
 
 @step
-def _unpack(data: Array, at: int, end: int, buckets: Array) -> int:
-    count = time = low = high = 0
-    while at < end:
-        later, at = _read(data, at)
-        fewer_low, at = _read(data, at)
-        fewer_high, at = _read(data, at)
-        time += later
-        low, high = (low - fewer_low, high - fewer_high) if count else (fewer_low, fewer_high)
-        row = np.uint64(count)
-        buckets[row, _TIME], buckets[row, _LOW], buckets[row, _HIGH] = time, low, high
+def _room(low: int, tolerance: float) -> int:
+    """The greatest `high` that a bucket may have."""
+    return signed(min(low * (1 + tolerance), 2.0**62))
+
+
+@step
+def _bucket_arrivals(times: Array, left: int, tolerance: float, newest_first: Array) -> int:
+    """Buckets for the arrivals at ascending `times`, but for the first `left`. Equal times are never parted."""
+    count, total = 0, len(times)
+    rest = total
+    while rest > left:
+        rest -= 1
+        time = times[np.uint64(rest)]
+        while rest > left and times[np.uint64(rest - 1)] == time:
+            rest -= 1
+        low = total - rest
+        rest = max(total - _room(low, tolerance), left)
+        while rest > left and times[np.uint64(rest - 1)] == times[np.uint64(rest)]:
+            rest += 1
+        _put(newest_first, count, _TIME, time)
+        _put(newest_first, count, _LOW, low)
+        _put(newest_first, count, _HIGH, total - rest)
         count += 1
     return count
 
 
 @step
-def _pack(newest_first: Array, count: int, data: Array, at: int) -> int:
-    time = low = high = 0
-    for i in range(count - 1, -1, -1):
-        row, sign = np.uint64(i), 1 if i == count - 1 else -1
-        at = _write(data, at, newest_first[row, _TIME] - time)
-        at = _write(data, at, sign * (newest_first[row, _LOW] - low))
-        at = _write(data, at, sign * (newest_first[row, _HIGH] - high))
-        time, low, high = newest_first[row, _TIME], newest_first[row, _LOW], newest_first[row, _HIGH]
-    return at
+def _set_aside(times: Array, own: Array, held: int, cutoff: int, late: Array) -> tuple[int, int]:
+    """How many arrivals are not plainly the newest, and how many buckets those make in `late`."""
+    left = count = 0
+    # With no bucket held, the oldest arrival has to stay apart.
+    while left < len(times) and (times[left] <= cutoff or not (held or count) or _ties(times, left, own, held)):
+        _put(late, count, _TIME, times[left])
+        _put(late, count, _LOW, len(times) - left)
+        _put(late, count, _HIGH, len(times) - left)
+        count, left = count + (times[left] > cutoff), left + 1
+    return left, count
 
 
 @step
-def _join(a: Array, i: int, b: Array, j: int, exact: bool, cutoff: int, tolerance: float, newest_first: Array) -> int:
-    """Add the first `i` buckets of `a` to the first `j` of `b`, drop the expired, and join neighbours.
+def _ties(times: Array, at: int, own: Array, held: int) -> bool:
+    """Whether an arrival is no later than the newest bucket, or than the arrival before it."""
+    return bool((held > 0 and times[at] <= _get(own, held - 1, _TIME)) or (at > 0 and times[at] == times[at - 1]))
 
-    `exact` says that `b` has one bucket for each arrival.
+
+@step
+def _join(a: Array, i: int, b: Array, j: int, tolerance: float, newest_first: Array, count: int) -> int:
+    """Add the first `i` buckets of `a` to the first `j` of `b`, and join neighbours.
+
+    The first `count` of `newest_first` are the part of `b` that is later than all these.
     """
-    count = a_low = a_high = b_low = b_high = 0
-    most = -1.0
-    a_time = a[i - 1, _TIME] if i else cutoff
-    b_time = b[j - 1, _TIME] if j else cutoff
-    time = max(a_time, b_time)
-    while time > cutoff:
-        while a_time == time:
-            i -= 1
-            a_low, a_high = a[np.uint64(i), _LOW], a[np.uint64(i), _HIGH]
-            a_time = a[np.uint64(i - 1), _TIME] if i else cutoff
-        while b_time == time:
-            j -= 1
-            b_low, b_high = b[np.uint64(j), _LOW], b[np.uint64(j), _HIGH]
-            b_time = b[np.uint64(j - 1), _TIME] if j else cutoff
+    most = _room(_get(newest_first, count - 1, _LOW), tolerance) if count else -1
+    a_low = a_high = 0
+    b_low = b_high = _get(newest_first, count - 1, _HIGH) if count else 0
+    while j:
+        time = max(_get(a, i - 1, _TIME) if i else -1, _get(b, j - 1, _TIME))
+        while i and _get(a, i - 1, _TIME) == time:
+            i, a_low, a_high = i - 1, _get(a, i - 1, _LOW), _get(a, i - 1, _HIGH)
+        while j and _get(b, j - 1, _TIME) == time:
+            j, b_low, b_high = j - 1, _get(b, j - 1, _LOW), _get(b, j - 1, _HIGH)
         # The oldest bucket stays apart, so that a count is exact until something expires.
-        if a_high + b_high > most or max(a_time, b_time) <= cutoff:
-            row = np.uint64(count)
-            newest_first[row, _TIME], newest_first[row, _LOW] = time, a_low + b_low
-            most = (a_low + b_low) * (1 + tolerance)
-            count += 1
-        newest_first[np.uint64(count - 1), _HIGH] = a_high + b_high
-        # Arrivals that this bucket has room for need no look of their own.
-        rest = max(j - (signed(most) - a_high - b_high), 1)
-        if exact and rest < j:
-            joining, following = b[np.uint64(rest), _TIME], b[np.uint64(rest - 1), _TIME]
-            if joining > a_time and joining > following > cutoff:
-                j, b_time, b_low, b_high = rest, following, b[np.uint64(rest), _LOW], b[np.uint64(rest), _HIGH]
-                newest_first[np.uint64(count - 1), _HIGH] = a_high + b_high
-        time = max(a_time, b_time)
+        most = most if i or j else -1
+        count, most = _take(time, a_low + b_low, a_high + b_high, tolerance, newest_first, count, most)
+    for row in range(i - 1, -1, -1):
+        time, low, high = _get(a, row, _TIME), _get(a, row, _LOW) + b_low, _get(a, row, _HIGH) + b_high
+        count, most = _take(time, low, high, tolerance, newest_first, count, most if row else -1)
     return count
 
 
 @step
+def _take(
+    time: int, low: int, high: int, tolerance: float, newest_first: Array, count: int, most: int
+) -> tuple[int, int]:
+    """Join a bucket to the last one if that has room. No processor could predict which, so there is no branch."""
+    apart = (most - high) >> 63
+    _put(newest_first, count, _TIME, time)
+    _put(newest_first, count, _LOW, low)
+    _put(newest_first, count - apart - 1, _HIGH, high)
+    return count - apart, max(most, _room(low, tolerance) & apart)
+
+
+@step
 def _group(codes: Array, order: Array, times: Array, tally: Array, ends: Array, grouped: Array) -> None:
-    """Lay one row's arrivals out as exact buckets: cell after cell, each oldest first."""
+    """Lay out the times of one row's arrivals, cell after cell."""
     total = 0
     for cell in range(len(tally)):
-        ends[cell] = total
-        for left in range(tally[cell], 0, -1):
-            grouped[np.uint64(total), _LOW] = grouped[np.uint64(total), _HIGH] = left
-            total += 1
+        ends[cell], total = total, total + tally[cell]
     for i in range(len(order)):
         cell = codes[np.uint64(order[i])]
-        grouped[np.uint64(ends[cell]), _TIME] = times[i]
-        ends[cell] += 1
+        at = ends[cell]
+        grouped[np.uint64(at)], ends[cell] = times[i], at + 1
 
 
 @kernel
@@ -143,7 +182,7 @@ def rebuild(
     Returns the new length in bytes, or -1 if `new_data` is too short.
     """
     rows, cells = tally.shape
-    own, grouped, joined = scratch[0], scratch[1], scratch[2]
+    own, other, joined, grouped = scratch[0], scratch[1], scratch[2], scratch[3]
     ends = np.zeros(cells, np.int64)
     at = 0
     for row in range(rows):
@@ -152,21 +191,24 @@ def rebuild(
             index = row * cells + cell
             start, end = signed(starts[index]), signed(starts[index + 1])
             new_starts[index] = at
-            if len(other_starts):
-                first = 0
-                added = _unpack(other_data, signed(other_starts[index]), signed(other_starts[index + 1]), grouped)
-            else:
-                added = tally[row, cell]
-                first = ends[cell] - added
-            if not added and (start == end or (not repack_all and _read(data, start)[0] > cutoff)):
+            other_start = signed(other_starts[index]) if len(other_starts) else 0
+            other_end = signed(other_starts[index + 1]) if len(other_starts) else 0
+            untouched = other_start == other_end and not tally[row, cell]
+            if untouched and (start == end or (not repack_all and read(data, start)[0] > cutoff)):
                 if at + end - start > len(new_data):
                     return -1
                 for byte in range(start, end):
                     new_data[np.uint64(at)] = data[np.uint64(byte)]
                     at += 1
                 continue
-            held = _unpack(data, start, end, own)
-            count = _join(own, held, grouped[first:], added, not len(other_starts), cutoff, tolerances[row], joined)
+            held = _unpack(data, start, end, cutoff, own)
+            if len(other_starts):
+                count, added = 0, _unpack(other_data, other_start, other_end, cutoff, other)
+            else:
+                arrivals = grouped[ends[cell] - tally[row, cell] : ends[cell]]
+                left, added = _set_aside(arrivals, own, held, cutoff, other)
+                count = _bucket_arrivals(arrivals, left, tolerances[row], joined)
+            count = _join(own, held, other, added, tolerances[row], joined, count)
             if at + count * MAX_BUCKET_BYTES > len(new_data):
                 return -1
             at = _pack(joined, count, new_data, at)
@@ -180,9 +222,9 @@ def _bounds(data: Array, starts: Array, index: int, cutoff: int) -> tuple[int, i
     at, end = signed(starts[np.uint64(index)]), signed(starts[np.uint64(index + 1)])
     time, low, high, sign = 0, 0, 0, 1
     while at < end:
-        later, at = _read(data, at)
-        low_change, at = _read(data, at)
-        high_change, at = _read(data, at)
+        later, at = read(data, at)
+        low_change, at = read(data, at)
+        high_change, at = read(data, at)
         time, low, high, sign = time + later, low + sign * low_change, high + sign * high_change, -1
         if time > cutoff:
             return low, high, time

@@ -107,7 +107,7 @@ class Histograms:
     def _rebuild(self, other_data: Array, other_starts: Array) -> None:
         order = np.argsort(self._times[: self._waiting], kind="stable")
         longest = sum(int(np.diff(starts).max(initial=0)) for starts in (self._starts, other_starts))
-        scratch = np.empty((3, longest // 3 + self._waiting + 1, 3), np.int64)
+        scratch = np.empty((4, longest + 3 * self._waiting + 6), np.int64)
         arrivals = self._waiting * len(self._codes)
         most = kernels.MAX_BUCKET_BYTES * ((len(self._data) + len(other_data)) // 3 + arrivals)
         data = np.empty(min(most, self._data_limit), np.uint8)

@@ -94,6 +94,13 @@ def eight_bytes(_typing: Any, array: Any, index: Any) -> Any:
 
 
 @_operation
+def store_eight_bytes(_typing: Any, array: Any, index: Any, number: Any) -> Any:
+    return _on_array(
+        types.none, array, (types.int64,), lambda b, at, v: b.store(v, b.bitcast(at, v.type.as_pointer()), align=1)
+    )
+
+
+@_operation
 def load_bytes(_typing: Any, array: Any, index: Any) -> Any:
     """Sixteen elements of an int8 or uint8 array, one to a lane."""
 
@@ -218,6 +225,11 @@ def one_if_positive(_typing: Any, lanes: Any) -> Any:
 @_operation
 def floor(_typing: Any, lanes: Any) -> Any:
     return _pure(_floats, (_floats,), lambda builder, value: _call(builder, "llvm.floor.v16f32", _FLOATS, value))
+
+
+@_operation
+def square_root(_typing: Any, lanes: Any) -> Any:
+    return _pure(_floats, (_floats,), lambda builder, value: _call(builder, "llvm.sqrt.v16f32", _FLOATS, value))
 
 
 @_operation
