@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .copies import count_matches, limit_for, successors
+from .copies import Matcher, limit_for
 from .group_pool import Groups
 from .jit import Array
 from .sample_kernels import RANKS
@@ -65,13 +65,13 @@ class _Joined(NamedTuple):
 
     def copies(self, count: int) -> Array:
         """For each of the first so many, how often its group stands here."""
-        copies = count_matches(self.prints, self.prints[:count], self.limit)
+        copies = Matcher(self.prints[:count], self.limit).count_matches(self.prints)
         if self.sources is not None:
             # Short prints blur the radius, and whole ones have already told apart the groups of one pool.
             for source in np.unique(self.sources[:count]):
                 own = np.flatnonzero(self.sources == source)
                 asked = own[own < count]
-                copies[asked] -= count_matches(self.prints[own], self.prints[asked], self.limit) - 1
+                copies[asked] -= Matcher(self.prints[asked], self.limit).count_matches(self.prints[own]) - 1
         return copies
 
 
@@ -107,7 +107,7 @@ def sample_groups(parts: Sequence[Census], k: int, replace: bool, seed: int | No
     copies = pool.copies(reach)
     order = np.argsort(rng.exponential(size=reach) * copies)
     shuffled = pool.prints[order]
-    firsts = order[successors(shuffled[:0], shuffled[::-1].copy(), pool.limit)[::-1] < 0]
+    firsts = order[Matcher(shuffled[::-1].copy(), pool.limit).successors[::-1] < 0]
     if replace and len(firsts):
         # Draws from all the groups, of which each new one is the next in the pool's random order.
         groups = max(len(firsts), round(count_groups(parts).distinct))

@@ -5,13 +5,14 @@ in all sixteen sets of a print are then compared in full. Whether two prints mat
 """
 
 import math
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import Array, aligned, kernel, signed, step
-from .prints import CHUNK, chunk_gap
-from .simd import LANES, any_set, load, lowest_bit, store, words
+from .prints import CHUNK
+from .simd import LANES, add_byte_products, any_set, load, lowest_bit, prefetch, store, total, words, wrapped_gaps
 
 #: A print's step is the radius over this.
 STEPS = 4
@@ -21,6 +22,9 @@ _REACH = 4
 # Where groups lie far apart, so many already leave no candidate.
 _FIRST_HEADS = 6
 _GROUP = 32 * LANES
+# So many bytes are fetched together, with no check of the limit between them.
+_STRETCH = 8 * CHUNK
+_COUNT, _END, _END_EARLIER = range(3)
 
 
 def limit_for(length: int, width: int) -> int:
@@ -29,23 +33,30 @@ def limit_for(length: int, width: int) -> int:
     return math.ceil(length * (STEPS**2 + 1 / 6) + 3 * math.sqrt(length * variance))
 
 
-class _Table(NamedTuple):
-    #: Its entries are the rows of the first, and then of the second.
-    first: Array
-    second: Array
-    #: For each head and level, a bit for each entry of the group in hand.
+class _Group(NamedTuple):
+    """Scratch space for up to `_GROUP` prints."""
+
+    #: For each head and level, a bit for each print.
     sets: Array
-    scratch: Array
+    #: Each print's first chunk, which turns most false candidates away.
+    chunks: Array
+    #: A bit for each print that may still be matched.
+    live: Array
+    #: For some of those asked: their numbers, and a bit for each candidate.
+    turns: Array
+    candidates: Array
 
 
 @step
-def _fill_group(table: _Table, group: int) -> None:
-    held, sets, exact = len(table.first), table.sets, table.scratch
+def _fill(group: _Group, prints: Array) -> None:
+    sets, exact = group.sets, group.candidates
     for at in range(0, len(sets), LANES):
         store(sets, at, words(0))
-    for place in range(min(_GROUP, held + len(table.second) - group * _GROUP)):
-        entry = group * _GROUP + place
-        own = table.first[entry] if entry < held else table.second[entry - held]
+    store(group.live, 0, words(-1))
+    for place in range(len(prints)):
+        prefetch(prints[min(place + 12, len(prints) - 1)], 0)
+        own = prints[place]
+        store(group.chunks, place * CHUNK, load(own, 0))
         for head in range(_HEADS):
             at = (head * _LEVELS + (own[head] >> _LEVEL_BITS)) * LANES + (place >> 5)
             sets[np.uint64(at)] |= np.uint32(1 << (place & 31))
@@ -62,72 +73,104 @@ def _fill_group(table: _Table, group: int) -> None:
 
 
 @step
-def _near(sets: Array, own: Array, head: int) -> Any:
-    return load(sets, (head * _LEVELS + (signed(own[head]) >> _LEVEL_BITS)) * LANES)
+def _list_candidates(group: _Group, places: Array, start: int, end: int) -> int:
+    """`places` says where in the sets each head of each asked print looks."""
+    count, sets = 0, group.sets
+    for i in range(start, end):
+        own, bits = places[np.uint64(i)], load(group.live, 0)
+        for head in range(_FIRST_HEADS):
+            bits = bits & load(sets, own[head])
+        if any_set(bits):
+            for later in range(_FIRST_HEADS, _HEADS):
+                bits = bits & load(sets, own[later])
+            store(group.candidates, count * LANES, bits)
+            group.turns[np.uint64(count)] = i
+            count += any_set(bits) != 0
+    return count
 
 
 @step
-def _matches(a: Array, b: Array, limit: int) -> bool:
-    gap = 0
-    for at in range(0, len(a), CHUNK):
-        gap += chunk_gap(a, b, at)
+def _gap(a: Array, b: Array, start: int, end: int) -> int:
+    """The sum of squared steps between whole chunks of two prints."""
+    squares = words(0)
+    for at in range(start, end, CHUNK):
+        gaps = wrapped_gaps(load(a, at), load(b, at))
+        squares = add_byte_products(squares, gaps, gaps)
+    return signed(total(squares))
+
+
+@step
+def _matches(own: Array, chunk: Array, other: Array, limit: int) -> bool:
+    gap = _gap(own, chunk, 0, CHUNK)
+    for at in range(CHUNK, len(own), _STRETCH):
         if gap > limit:
             return False
-    return True
+        gap += _gap(own, other, at, min(at + _STRETCH, len(own)))
+    return gap <= limit
 
 
 @step
-def _match_group(table: _Table, group: int, asked: Array, limit: int, in_turn: bool, live: Array, found: Array) -> None:
-    held, candidates, sets, first = len(table.first), table.scratch, table.sets, group * _GROUP
-    for i in range(max(0, first - held) if in_turn else 0, len(asked)):
-        own, bits = asked[i], load(live, group * LANES)
-        for head in range(_FIRST_HEADS):
-            bits = bits & _near(sets, own, head)
-        lanes = any_set(bits)
-        if lanes:
-            for later in range(_FIRST_HEADS, _HEADS):
-                bits = bits & _near(sets, own, later)
-            store(candidates, 0, bits)
-            lanes = any_set(bits)
+def _check(
+    group: _Group, listed: int, held: Array, first: int, asked: Array, limit: int, task: int, found: Array
+) -> None:
+    for n in range(listed):
+        i, bits = group.turns[n], load(group.candidates, n * LANES) & load(group.live, 0)
+        end = min((i if task == _END_EARLIER else len(held)) - first, _GROUP)
+        lanes = any_set(bits) & (1 << (end + 31 >> 5)) - 1
         while lanes:
             lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
-            word = signed(candidates[lane])
+            word = signed(group.candidates[n * LANES + lane] & group.live[lane])
             while word:
-                entry, word = first + 32 * lane + lowest_bit(word), word & (word - 1)
-                if not _matches(own, table.first[entry] if entry < held else table.second[entry - held], limit):
+                place, word = 32 * lane + lowest_bit(word), word & (word - 1)
+                if place >= end:
+                    break
+                if not _matches(asked[i], group.chunks[place * CHUNK :], held[first + place], limit):
                     continue
-                if in_turn:
-                    found[entry] = i
-                    live[entry >> 5] ^= np.uint32(1 << (entry & 31))
-                else:
+                if task == _COUNT:
                     found[i] += 1
-        if in_turn and held + i < first + _GROUP:
-            live[(held + i) >> 5] |= np.uint32(1 << ((held + i) & 31))
+                else:
+                    found[first + place] = i
+                    group.live[lane] ^= np.uint32(1 << (place & 31))
 
 
 @kernel
-def _match(table: _Table, asked: Array, limit: int, in_turn: bool, live: Array, found: Array) -> None:
-    """In turn, each entry of `second` ends the earlier ones that it matches, and `found` says which ended each.
-
-    Otherwise `found` counts the matches of each of `asked`.
-    """
-    for group in range(len(live) // LANES):
-        _fill_group(table, group)
-        _match_group(table, group, asked, limit, in_turn, live, found)
+def _match(group: _Group, held: Array, asked: Array, places: Array, limit: int, task: int, found: Array) -> None:
+    for first in range(0, len(held), _GROUP):
+        _fill(group, held[first : first + _GROUP])
+        for start in range(first if task == _END_EARLIER else 0, len(asked), _LEVELS):
+            listed = _list_candidates(group, places, start, min(start + _LEVELS, len(asked)))
+            _check(group, listed, held, first, asked, limit, task, found)
 
 
-def _run(first: Array, second: Array, asked: Array, limit: int, in_turn: bool, found: Array) -> Array:
-    table = _Table(first, second, aligned(_HEADS * _LEVELS * LANES, np.uint32), aligned(_LEVELS * LANES, np.uint32))
-    places = np.arange(-(-(len(first) + len(second)) // _GROUP) * _GROUP)
-    _match(table, asked, limit, in_turn, np.packbits(places < len(first), bitorder="little").view(np.uint32), found)
-    return found
+@kernel
+def _place(prints: Array, places: Array) -> None:
+    for i in range(len(prints)):
+        for head in range(_HEADS):
+            places[i, head] = (head * _LEVELS + (prints[i, head] >> _LEVEL_BITS)) * LANES
 
 
-def successors(held: Array, arrivals: Array, limit: int) -> Array:
-    """For each held print and then each arrival, the first later arrival that matches it, or -1."""
-    return _run(held, arrivals, arrivals, limit, True, np.full(len(held) + len(arrivals), -1))
+class Matcher:
+    """Some prints, to be matched with others: within `limit` squared steps."""
 
+    def __init__(self, prints: Array, limit: int) -> None:
+        self.prints, self._limit, self._places = prints, limit, np.empty((len(prints), _HEADS), np.uint16)
+        _place(prints, self._places)
+        sets, live, candidates = (aligned(count * LANES, np.uint32) for count in (_HEADS * _LEVELS, 1, _LEVELS))
+        self._group = _Group(sets, aligned(_GROUP * CHUNK, np.uint8), live, np.empty(_LEVELS, np.int64), candidates)
 
-def count_matches(held: Array, asked: Array, limit: int) -> Array:
-    """For each of `asked`, how many held prints match it."""
-    return _run(held, held[:0], asked, limit, False, np.zeros(len(asked), np.int64))
+    def _run(self, held: Array, task: int, found: Array) -> Array:
+        _match(self._group, held, self.prints, self._places, self._limit, task, found)
+        return found
+
+    def first_matches(self, held: Array) -> Array:
+        """For each held print, the first of these that matches it, or -1."""
+        return self._run(held, _END, np.full(len(held), -1))
+
+    @cached_property
+    def successors(self) -> Array:
+        """For each of these, the first later one that matches it, or -1."""
+        return self._run(self.prints, _END_EARLIER, np.full(len(self.prints), -1))
+
+    def count_matches(self, held: Array) -> Array:
+        """For each of these, how many held prints match it."""
+        return self._run(held, _COUNT, np.zeros(len(self.prints), np.int64))

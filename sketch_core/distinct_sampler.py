@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .base import DELETE, Changes, Sketch, State, nest, stored_array, unnest
 from .census import Census, Distinct, count_groups, sample_groups
-from .copies import STEPS
+from .copies import STEPS, Matcher, limit_for
 from .errors import real_number, whole_number
 from .group_pool import GroupPool
 from .ids import Ids, IdsLike
@@ -23,7 +23,7 @@ MAX_SIZE = 2**16
 _POOLS = ("uniform", "aligned")
 _MAX_MEMORY = 4 * 10**9
 _SLICE_BYTES = 2**21
-_MOST_IN_A_SLICE = 2048
+_MOST_IN_A_SLICE = 4096
 _SHORT_PRINT_BYTES = 256
 
 
@@ -61,6 +61,7 @@ class DistinctSampler(Sketch):
         width, span = self._printer.length, self.window.length if self.window else 0
         if 2 * self.size * width > _MAX_MEMORY:
             raise ValueError(f"size must be at most {_MAX_MEMORY // (2 * width):,}, or {format_bytes(_MAX_MEMORY)}")
+        self._limit = limit_for(width, width)
         self._pools = {name: GroupPool(width, span, self.size, name == "aligned", self.seed) for name in _POOLS}
 
     @property
@@ -101,9 +102,12 @@ class DistinctSampler(Sketch):
         length = min(_MOST_IN_A_SLICE, max(64, _SLICE_BYTES // self._printer.length))
         for start in range(0, len(vectors), length):
             end = start + length
-            prints = self._printer(vectors[start:end], self.metric == "cosine")
-            for pool in self._pools.values():
-                pool.add(ids.part(start, end), prints, times[start:end])
+            self._add_slice(ids.part(start, end), vectors[start:end], times[start:end])
+
+    def _add_slice(self, ids: Ids, vectors: Array, times: Array) -> None:
+        arrivals = Matcher(self._printer(vectors, self.metric == "cosine"), self._limit)
+        for pool in self._pools.values():
+            pool.add(ids, arrivals, times)
 
     def census(self, *, at: int | None = None, named: bool = True, short: bool = False) -> Census:
         """What `query` and `sample` work from, to be judged together with other partitions'.

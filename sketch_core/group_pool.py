@@ -6,7 +6,7 @@ import numpy as np
 
 from . import seeding
 from .base import DELETE
-from .copies import limit_for, successors
+from .copies import Matcher
 from .ids import Ids
 from .jit import Array, frozen, kernel, signed
 from .prints import CHUNK
@@ -43,7 +43,6 @@ class GroupPool(Sample):
         super().__init__(Shape(width // 4, "l2", window, False, size, size * (width + _ID_BYTES) + 1024), seed)
         self._aligned = aligned
         self._print_key = seeding.random_words(seed, "aligned" if aligned else "uniform", 1)[0]
-        self._limit = limit_for(width, width)
 
     @property
     def max_nbytes(self) -> int:
@@ -54,12 +53,12 @@ class GroupPool(Sample):
         _rank(frozen(rows.view(np.uint8)), self._print_key, self._aligned, ranks)
         return ranks
 
-    def add(self, ids: Ids, prints: Array, times: Array) -> None:
+    def add(self, ids: Ids, arrivals: Matcher, times: Array) -> None:
         """None of the arrivals may have expired on arrival."""
-        rows, points = prints.view(np.float32), self.points()
+        rows, points = arrivals.prints.view(np.float32), self.points()
         ranks = self._stored_ranks(ids, rows)
         known = np.concatenate([-points.keys[BY_RANK, : self.size], ranks])
-        enders = successors(points.rows.view(np.uint8), prints, self._limit)
+        enders = np.concatenate([arrivals.first_matches(points.rows.view(np.uint8)), arrivals.successors])
         turns, changed, sources = changes = np.empty((3, len(known) + len(ranks)), np.int64)
         count = _in_order(known, enders, np.zeros(len(ranks) + 1, np.int64), changes)
         spaced = Ids(ids.text, np.append(ids.starts[turns[:count]], ids.starts[-1]))

@@ -10,7 +10,7 @@ from .rows import normalise_in_place
 from .simd import LANES, floats, floor, greatest, largest, least, load, one_if_positive, reinterpret, store, words
 
 # Coordinates are clamped here, in bucket widths, so that no sum overflows float32.
-_FARTHEST = 1e20
+FARTHEST = 1e20
 _GOLDEN = 0x9E3779B9
 
 
@@ -37,7 +37,7 @@ def scale_into_range(work: Array, center: Array, bandwidth: float) -> None:
     else:
         scale = 2.0**100 if largest(reach) < 1 else 2.0**-100
     for i in range(0, len(center), LANES):
-        store(work, i, least(greatest(load(work, i) * floats(scale), floats(-_FARTHEST)), floats(_FARTHEST)))
+        store(work, i, least(greatest(load(work, i) * floats(scale), floats(-FARTHEST)), floats(FARTHEST)))
 
 
 @step

@@ -9,23 +9,23 @@ import math
 import numpy as np
 
 from . import seeding
-from .hash_kernel import scale_into_range
-from .jit import Array, aligned, kernel, signed, step
+from .hash_kernel import FARTHEST
+from .jit import Array, aligned, kernel, step
 from .projection import draw_rotations, pad_into, padded_width, rotate
 from .rows import normalise_in_place
 from .simd import (
     LANES,
-    add_byte_products,
     floats,
     floor,
     greatest,
     least,
     load,
+    prefetch,
     reinterpret,
+    store,
     store_low_bytes,
     total,
     words,
-    wrapped_gaps,
 )
 
 CHUNK = 4 * LANES
@@ -45,7 +45,7 @@ class Printer:
         self.length = length or self._width
         self._step = unit / math.sqrt(self._width)
         shifts = (256 * seeding.uniforms(seed, "print shifts", self.length)).astype(np.float32)
-        self._functions = np.zeros(-(-dim // LANES) * LANES, np.float32), draw_rotations(seed, self._width), shifts
+        self._functions = draw_rotations(seed, self._width), shifts
 
     @property
     def nbytes(self) -> int:
@@ -58,25 +58,36 @@ class Printer:
         return prints
 
 
+@step
+def _scale(work: Array, dim: int, scale: float) -> float:
+    """Returns the square of the new length, which no coordinate can exceed after a rotation."""
+    squares = floats(0.0)
+    for i in range(0, dim, LANES):
+        value = least(greatest(load(work, i) * floats(scale), floats(-FARTHEST)), floats(FARTHEST))
+        store(work, i, value)
+        squares = squares + value * value
+    return float(total(squares))
+
+
 @kernel
 def _print_all(
     vectors: Array, functions: tuple[Array, ...], step_length: float, normalise: bool, work: Array, prints: Array
 ) -> None:
-    origin, rotations, shifts = functions
+    rotations, shifts = functions
     for i in range(len(vectors)):
         pad_into(work, vectors[i])
         if normalise:
             normalise_in_place(work, vectors.shape[1])
-        scale_into_range(work, origin, step_length)
+        squares = _scale(work, vectors.shape[1], 1.0 / step_length)
+        ahead = vectors[min(i + 1, len(vectors) - 1)]
+        for j in range(0, len(ahead), LANES):
+            prefetch(ahead, j)
         rotate(work, rotations)
+        if squares < (_EXACT / 2) ** 2:
+            for j in range(0, len(shifts), LANES):
+                store_low_bytes(prints[i], j, words(floor(load(work, j) + load(shifts, j))))
+            continue
         for j in range(0, len(shifts), LANES):
             steps = floor(load(work, j) + load(shifts, j))
             beyond = reinterpret(greatest(greatest(steps, floats(0.0) - steps), floats(_EXACT)))
             store_low_bytes(prints[i], j, words(least(greatest(steps, floats(-_EXACT)), floats(_EXACT))) + beyond)
-
-
-@step
-def chunk_gap(a: Array, b: Array, at: int) -> int:
-    """The sum of squared steps between `CHUNK` bytes of two prints."""
-    gaps = wrapped_gaps(load(a, at), load(b, at))
-    return signed(total(add_byte_products(words(0), gaps, gaps)))

@@ -87,15 +87,26 @@ def _quantise(work: Array, dim: int, row: Array) -> None:
 
 
 @step
+def copy_row(source: Array, row: Array) -> None:
+    whole = len(row) - len(row) % LANES
+    for i in range(0, whole, LANES):
+        store(row, i, load(source, i))
+    for j in range(whole, len(row)):
+        row[np.uint64(j)] = source[np.uint64(j)]
+
+
+@step
 def encode(vector: Array, normalise: bool, quantise: bool, work: Array, row: Array) -> None:
+    if not (normalise or quantise):
+        copy_row(vector, row)
+        return
     pad_into(work, vector)
     if normalise:
         normalise_in_place(work, len(vector))
     if quantise:
         _quantise(work, len(vector), row)
     else:
-        for j in range(len(row)):
-            row[j] = work[j]
+        copy_row(work, row)
 
 
 @step

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import Array, kernel, signed, step
-from .rows import encode
+from .rows import copy_row, encode
 from .simd import LANES, prefetch
 
 RANKS = 2**62
@@ -71,8 +71,7 @@ def _settle(keys: Array, heap: Array, places: Array, size: int, place: int, slot
         place = (place - 1) // 2
     while 2 * place + 1 < size:
         child = 2 * place + 1
-        if child + 1 < size and keys[heap[child + 1]] < keys[heap[child]]:
-            child += 1
+        child += keys[heap[min(child + 1, size - 1)]] < keys[heap[child]]
         if keys[heap[child]] >= keys[slot]:
             break
         heap[place] = heap[child]
@@ -83,9 +82,14 @@ def _settle(keys: Array, heap: Array, places: Array, size: int, place: int, slot
 
 
 @step
+def _home(table: Array, rank: int) -> int:
+    return (rank & 0x7FFFFFFF) * len(table) >> 31
+
+
+@step
 def _probe(table: Array, keys: Array, rank: int) -> int:
     """Where the table holds `rank`, or would."""
-    at = rank % len(table)
+    at = _home(table, rank)
     while table[at] and keys[BY_RANK, table[at] - 1] != -rank:
         at = at + 1 if at + 1 < len(table) else 0
     return at
@@ -98,8 +102,8 @@ def _unlist(table: Array, keys: Array, rank: int) -> None:
         at = at + 1 if at + 1 < len(table) else 0
         if not table[at]:
             break
-        home = -keys[BY_RANK, table[at] - 1] % len(table)
-        if (at - home) % len(table) >= (at - gap) % len(table):
+        home = _home(table, -keys[BY_RANK, table[at] - 1])
+        if at - home + len(table) * (at < home) >= at - gap + len(table) * (at < gap):
             table[gap] = table[at]
             gap = at
     table[gap] = 0
@@ -123,9 +127,7 @@ def _remove(s: Slots, slot: int) -> None:
         s.keys[h, slot], s.places[h, slot] = s.keys[h, last], s.places[h, last]
         s.heaps[h, s.places[h, slot]] = slot
     s.id_starts[slot], s.id_lengths[slot] = s.id_starts[last], s.id_lengths[last]
-    source, target = s.rows[last], s.rows[slot]
-    for j in range(len(source)):
-        target[j] = source[j]
+    copy_row(s.rows[last], s.rows[slot])
 
 
 @step
