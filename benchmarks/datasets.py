@@ -27,6 +27,12 @@ def check_sources():
         sys.exit(f"The benchmarks take their data from Debian's packages: apt install {' '.join(missing)}")
 
 
+def joined_text():
+    """768 dimensions, from three neighbouring text embeddings."""
+    vectors = text()
+    return np.hstack([np.roll(vectors, shift, axis=0) for shift in range(3)])
+
+
 def unit(vectors):
     return (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.float32)
 

@@ -21,12 +21,11 @@ def relative_error(found, exact):
 
 def speed_and_memory(report):
     window, rng = report.pick(200_000, 10**6), np.random.default_rng(0)
-    text = datasets.text()[:65_536]
     rows = []
     for name, vectors in [
         ("SIFT", datasets.sift()[:131_072]),
         ("Gaussian noise", rng.normal(size=(131_072, 128)).astype(np.float32)),
-        ("Three text embeddings joined", np.hstack([text, np.roll(text, 1, axis=0), np.roll(text, 2, axis=0)])),
+        ("Three text embeddings joined", datasets.joined_text()[:65_536]),
         ("Gaussian noise", rng.normal(size=(65_536, 768)).astype(np.float32)),
     ]:
         count, dim = vectors.shape

@@ -79,6 +79,7 @@ def run(report):
         ("Indian Pines", np.random.default_rng(0).permutation(datasets.pines()), 13_800),
         ("SIFT", datasets.sift()[:160_000], 100_000),
         ("Text", datasets.unit(datasets.text()), 70_000),
+        ("Three text embeddings joined", datasets.unit(datasets.joined_text()), 70_000),
     ):
         vectors, size = vectors - vectors.mean(axis=0), report.pick(min(size, 20_000), size)
         queries, points, spare = vectors[-QUERIES:], vectors[:size], vectors[size : size + size // 2]
@@ -96,7 +97,7 @@ def run(report):
             replaced[::2] = spare
             kde.update(spare, ids=range(0, size, 2))
             pairs.insert(1, errors(kde, BruteForce(replaced, kernel), queries, count))
-            accuracy.append([name, kernel, f"{count / size:.0%}", *(f"**{a:.1%}** / {b:.1%}" for a, b in pairs)])
+            accuracy.append([name, kernel, f"{count / size:.0%}", *(f"**{a:.2%}** / {b:.2%}" for a, b in pairs)])
         queries_a_second = f"{1 / seconds:,.0f} / {10 / exactly:,.0f}"
         speed.append(
             [

@@ -15,19 +15,10 @@ from .errors import one_of, real_number, whole_number
 from .ids import Ids
 from .jit import Array, aligned, frozen
 from .keyed import Deletable
-from .level_kernels import (
-    CODE_SQUARES,
-    FIRST_COPY,
-    PRINT_BYTES,
-    PRINT_WORDS,
-    SUM_OF_SQUARES,
-    Hashes,
-    Kernel,
-    find_deepest,
-    sum_kernels,
-)
+from .level_kernels import FIRST_COPY, SUM_OF_SQUARES, Hashes, Kernel, find_deepest, sum_kernels
 from .parallel import in_parts
 from .prints import CHUNK, Printer
+from .projection import padded_width
 from .radial import KERNELS
 from .rows import encode_rows
 from .sample import Sample, Shape, Stops
@@ -40,9 +31,6 @@ from .window import WindowSpec
 _MAX_MEMORY = 32 * 10**9
 # Points at which the kernel is e^-16 differ by 32 steps in each byte of their prints, well before bytes wrap.
 _FAR_EXPONENT, _FAR_SQUARES = 16, 32**2
-# Hashes exaggerate differences in weight, so levels follow a flatter kernel.
-_TEMPERING = 0.8
-_LAST_LEVEL = 31
 _CATCH_UP_ROWS = 4096
 
 
@@ -78,10 +66,13 @@ class KernelSums:
 
     def estimate(self) -> KernelDensity:
         count, copies = max(self.count, 1), self.sums.shape[1]
+        ordered = np.sort(self.sums)
+        median = (ordered[:, copies // 2] + ordered[:, (copies - 1) // 2]) / 2
+        squares = np.square(ordered - ordered.sum(axis=1, keepdims=True) / copies).sum(axis=1)
         # The median of a few has about this variance.
-        spread = self.sums.var(axis=1, ddof=1) * np.pi / (2 * copies) if copies > 1 else self.sums[:, 0] ** 2
+        spread = squares * (np.pi / (2 * copies * (copies - 1))) if copies > 1 else median**2
         return KernelDensity(
-            np.minimum(np.median(self.sums, axis=1) / count, 1),
+            np.minimum(median / count, 1),
             np.sqrt(spread + self.variances) / count,
             round(self.count),
             min(1.0, (1 / self.sample_rate - 1) / count),
@@ -91,11 +82,12 @@ class KernelSums:
 class DynamicKDE(Deletable):
     """After "Dynamic Maintenance of Kernel Density Estimation Data Structure: From Practice to Theory".
 
-    The mean of exp(-d^2 / 2 h^2), or of exp(-d / h), over the live ids, where h is `bandwidth`. P-stable hashes
-    sort the points into levels by weight, and each of `copies` independent copies measures about `samples` of
-    them, the heavier the likelier. The answer is the median, so the relative error does not grow as the density
-    falls, and a query that misleads one copy does not mislead the rest. Past `memory`, a hard limit, it holds a
-    uniform sample of the ids, and marks the densities that are too low for that.
+    The mean of exp(-d^2 / 2 h^2), or of exp(-d / h), over the live ids, where h is `bandwidth`. Each point has
+    `hashes` p-stable hashes of a byte each, which sort the points into levels by weight. Each of `copies`
+    independent copies measures about `samples` of them, the heavier the likelier, so the relative error does not
+    grow as the density falls. The answer is the median, so a query that misleads one copy does not mislead the
+    rest. Past `memory`, a hard limit, it holds a uniform sample of the ids, and marks the densities that are too
+    low for that.
 
     >>> kde = DynamicKDE(dim=2, kernel="exponential", bandwidth=5, seed=1)
     >>> kde.update([[0, 0], [3, 4], [9, 9]], ids=["a", "b", "c"])
@@ -114,7 +106,8 @@ class DynamicKDE(Deletable):
         *,
         kernel: str = "gaussian",
         bandwidth: float | None = None,
-        samples: int = 400,
+        hashes: int | None = None,
+        samples: int = 100,
         copies: int = 5,
         memory: int | str = "256MB",
         window: WindowSpec = None,
@@ -124,34 +117,37 @@ class DynamicKDE(Deletable):
         self.kernel = one_of("kernel", kernel, KERNELS)
         default = 0.1 if metric == "cosine" else 1.0
         self.bandwidth = real_number("bandwidth", default if bandwidth is None else bandwidth, 1e-12, 1e15)
+        width = padded_width(self.dim)
+        enough = width if self.dim > CHUNK else CHUNK
+        self.hashes = whole_number("hashes", enough if hashes is None else hashes, CHUNK, width)
+        if self.hashes % CHUNK:
+            raise ValueError(f"hashes must be a multiple of {CHUNK} from {CHUNK} to {width:,}, got {self.hashes}")
         self.samples = whole_number("samples", samples, 8, 10**6)
         self.copies = whole_number("copies", copies, 1, 63)
         self.memory = parse_bytes(memory)
         self._shape = _kernel_of_gap(metric, kernel, self.bandwidth)
         far_gap = _FAR_EXPONENT ** (2 / self._shape.halves) / self._shape.factor
-        self._printer = Printer(self.dim, math.sqrt(far_gap / _FAR_SQUARES), self.seed, PRINT_BYTES)
-        exponents = _FAR_EXPONENT * (np.arange(256) * CODE_SQUARES / _FAR_SQUARES) ** (self._shape.halves / 2)
-        levels = np.minimum(exponents * _TEMPERING / math.log(2), _LAST_LEVEL).astype(np.int64)
-        edges = np.searchsorted(levels, np.arange(levels[-1] + 1))
+        self._printer = Printer(self.dim, math.sqrt(far_gap / _FAR_SQUARES), self.seed, self.hashes)
         # The arrays for each slot are padded to whole chunks.
-        self._fixed = self._printer.nbytes + levels.nbytes + edges.nbytes + CHUNK * (PRINT_BYTES + 2)
+        self._fixed = self._printer.nbytes + CHUNK * (self.hashes + 2)
         least = self._fixed + 8 * self.dim + 8192
         if not least <= self.memory <= _MAX_MEMORY:
             raise ValueError(f"memory must be from {least:,} bytes to {format_bytes(_MAX_MEMORY)}, got {self.memory:,}")
         empty = Shape(self.dim, self.metric, self.window.length if self.window else 0, False, 0, 0)
-        shape, _ = fit(empty, self.memory - self._fixed, False, PRINT_BYTES + 1)
+        shape, _ = fit(empty, self.memory - self._fixed, False, self.hashes + 1)
         self._sample = Sample(shape, self.seed)
         slots = -(-shape.capacity // CHUNK) * CHUNK
-        self._hashes = Hashes(aligned(slots * PRINT_WORDS, np.int32), np.zeros(slots, np.uint8), levels, edges)
+        prediction = _prediction(self._shape.halves, self.hashes, width)
+        self._hashes = Hashes(aligned(slots * self.hashes // 4, np.int32), np.zeros(slots, np.uint8), prediction)
 
     @property
     def params(self) -> dict[str, Any]:
-        own = ("kernel", "bandwidth", "samples", "copies", "memory")
+        own = ("kernel", "bandwidth", "hashes", "samples", "copies", "memory")
         return super().params | {name: getattr(self, name) for name in own}
 
     @property
     def nbytes(self) -> int:
-        return self._fixed + self._sample.nbytes + self._sample.size * (PRINT_BYTES + 1)
+        return self._fixed + self._sample.nbytes + self._sample.size * (self.hashes + 1)
 
     @property
     def max_nbytes(self) -> int:
@@ -171,7 +167,7 @@ class DynamicKDE(Deletable):
         for start in range(0, len(dirty), _CATCH_UP_ROWS):
             slots = dirty[start : start + _CATCH_UP_ROWS]
             prints = self._printer(frozen(points.rows[slots]), False).view(np.int32)
-            self._hashes.prints.reshape(-1, PRINT_WORDS, LANES)[slots // LANES, :, slots % LANES] = prints
+            self._hashes.prints.reshape(-1, self.hashes // 4, LANES)[slots // LANES, :, slots % LANES] = prints
 
     def query(self, queries: ArrayLike, *, at: int | None = None, threads: int | None = None) -> KernelDensity:
         """Each query's mean kernel value over the live ids. `at` is the end of a window by time."""
@@ -184,15 +180,14 @@ class DynamicKDE(Deletable):
         found, stored = np.zeros((len(checked), FIRST_COPY + self.copies)), sample.count_visible(points)
 
         def measure(part: slice) -> None:
-            vectors, held = encode_rows(checked[part], self.metric == "cosine", False), len(points.rows)
-            codes, sizes = np.empty(-(-held // CHUNK) * CHUNK, np.uint8), np.empty_like(self._hashes.edges)
-            scratch = codes, sizes, np.empty(held, np.int64), np.empty(held)
-            asked = vectors, self._printer(frozen(vectors), False).view(np.int32)
-            sum_kernels(points, self._hashes, self._shape, stored, self.samples, asked, scratch, found[part])
+            vectors = encode_rows(checked[part], self.metric == "cosine", False)
+            prints = self._printer(frozen(vectors), False).view(np.int32)
+            sum_kernels(points, self._hashes, self._shape, stored, self.samples, vectors, prints, found[part])
 
-        in_parts(len(checked), threads, measure)
+        if stored:
+            in_parts(len(checked), threads, measure)
         rate, sums = max(points.threshold, 1) / RANKS, found[:, FIRST_COPY:]
-        deviations = np.maximum(found[:, SUM_OF_SQUARES] - sums.mean(axis=1) ** 2 / max(stored, 1), 0)
+        deviations = np.maximum(found[:, SUM_OF_SQUARES] - (sums.sum(axis=1) / self.copies) ** 2 / max(stored, 1), 0)
         return KernelSums(sums / rate, deviations * (1 - rate) / rate**2, stored / rate, rate)
 
     def _absorb(self, other: Self) -> None:
@@ -206,6 +201,12 @@ class DynamicKDE(Deletable):
         super().restore(state)
         self._sample.absorb(state)
         self._catch_up()
+
+
+def _prediction(halves: int, hashes: int, width: int) -> Kernel:
+    """Hashes of only some coordinates exaggerate differences in weight, so they predict by a flatter kernel."""
+    tempering = 1 - math.sqrt(CHUNK / hashes - CHUNK / width) / 4
+    return Kernel((_FAR_EXPONENT * tempering / math.log(2)) ** (2 / halves) / (_FAR_SQUARES * hashes), halves)
 
 
 def _kernel_of_gap(metric: str, kernel: str, bandwidth: float) -> Kernel:

@@ -1,8 +1,9 @@
 """Level sampling: a kernel sum from few distances, chosen by what the points' hashes say of their weight.
 
-A point's weight level is j if its hashes put its kernel value near 2^-j. In each copy it also has a depth, which
-is at least i with probability 2^-i. A copy measures the points whose depth reaches what their level needs, and
-divides by that probability. So the sum is unbiased however wrong the hashes are: they only set the variance.
+The hashes predict each point's kernel value, and its level is j if that is about 2^-j of the greatest. In each
+copy it also has a depth, which is at least i with probability 2^-i. A copy measures the points whose depth reaches
+what their level needs. The heaviest levels need none, and are summed exactly. For the rest it scales the sum of
+all predictions by how far off those of its measured points were.
 """
 
 import math
@@ -20,34 +21,32 @@ from .simd import (
     add_byte_products,
     bytes_reaching,
     count_ones,
+    floats,
+    floor,
+    greatest,
     least,
     load,
     lowest_bit,
+    one_if_positive,
     prefetch,
+    reinterpret,
+    smallest,
+    square_root,
+    store,
     store_low_bytes,
+    total,
     words,
     wrapped_gaps,
 )
 
-PRINT_BYTES = CHUNK
-PRINT_WORDS = PRINT_BYTES // 4
-#: A point's code is the mean of squared steps between its print and the query's, over this, and at most 255.
-CODE_SQUARES = 8
-_CODE_SHIFT = (PRINT_BYTES * CODE_SQUARES).bit_length() - 1
+_LEVELS = 32
+_HIDDEN = 1e30
+# Predictions are whole numbers up to 2 to this power, so that they add up the same in any order of slots.
+_PREDICTION_BITS = 23
 _EACH_BYTE = 0x01010101
 _DEEPEST = 62
 #: What `sum_kernels` gives for a query, before the sum of each copy.
 SUM_OF_SQUARES, FIRST_COPY = range(2)
-
-
-class Hashes(NamedTuple):
-    #: For each sixteen slots and each four bytes of a print, those bytes of all sixteen.
-    prints: Array
-    #: Each point's greatest depth in any copy.
-    deepest: Array
-    #: The weight level of each code, and the lowest code of each level or a later one.
-    levels: Array
-    edges: Array
 
 
 class Kernel(NamedTuple):
@@ -55,6 +54,15 @@ class Kernel(NamedTuple):
 
     factor: float
     halves: int
+
+
+class Hashes(NamedTuple):
+    #: For each sixteen slots and each four bytes of a print, those bytes of all sixteen.
+    prints: Array
+    #: Each point's greatest depth in any copy.
+    deepest: Array
+    #: The prediction: with 2 in place of e, and of the sum of squared steps between prints.
+    kernel: Kernel
 
 
 @step
@@ -71,42 +79,77 @@ def find_deepest(keys: Array, slots: Array, copies: int, deepest: Array) -> None
 
 
 @step
-def _find_codes(points: Points, prints: Array, own: Array, codes: Array) -> None:
-    for block in range(-(-len(points.rows) // LANES)):
+def _find_exponents(points: Points, hashes: Hashes, own: Array, exponents: Array) -> None:
+    prints, (factor, halves) = hashes.prints, hashes.kernel
+    for first in range(0, len(points.rows), LANES):
         even = odd = words(0)
-        for word in range(0, PRINT_WORDS, 2):
-            at = (block * PRINT_WORDS + word) * LANES
-            a, b = (
-                wrapped_gaps(words(own[word]), load(prints, at)),
-                wrapped_gaps(words(own[word + 1]), load(prints, at + LANES)),
-            )
+        for word in range(0, len(own), 2):
+            at = first * len(own) + word * LANES
+            prefetch(prints, at + 64 * LANES)
+            prefetch(prints, at + 65 * LANES)
+            a = wrapped_gaps(words(own[word]), load(prints, at))
+            b = wrapped_gaps(words(own[word + 1]), load(prints, at + LANES))
             even, odd = add_byte_products(even, a, a), add_byte_products(odd, b, b)
-        store_low_bytes(codes, block * LANES, least((even + odd) >> words(_CODE_SHIFT), words(255)))
-    for slot in range(len(points.rows), len(codes)):
-        codes[slot] = 255
+        scaled = floats(even + odd) * floats(factor)
+        store(exponents, first, square_root(scaled) if halves == 1 else scaled if halves == 2 else scaled * scaled)
+    for slot in range(len(points.rows), len(exponents)):
+        exponents[slot] = _HIDDEN
     if len(points.keys) > 1:
         for slot in range(len(points.rows)):
-            codes[slot] = codes[slot] if is_visible(points, slot) else 255
+            exponents[slot] = exponents[slot] if is_visible(points, slot) else _HIDDEN
 
 
 @step
-def _choose_rates(codes: Array, edges: Array, visible: int, samples: int, sizes: Array) -> tuple[int, int]:
+def _find_levels(exponents: Array, levels: Array) -> None:
+    """Also measures the exponents from the least of them."""
+    lowest = floats(_HIDDEN)
+    for at in range(0, len(exponents), LANES):
+        lowest = least(lowest, load(exponents, at))
+    lowest = floats(smallest(lowest))
+    for at in range(0, len(exponents), LANES):
+        above = least(load(exponents, at) - lowest, floats(100.0))
+        store(exponents, at, above)
+        store_low_bytes(levels, at, least(words(above), words(_LEVELS - 1)))
+
+
+@step
+def _predict(exponents: Array, first_level: int) -> int:
+    """Turn the exponents into predictions, which are 0 before `first_level`, and sum them."""
+    predicted, zero = 0, floats(0.0)
+    for chunk in range(0, len(exponents), CHUNK):
+        sums = words(0)
+        for at in range(chunk, chunk + CHUNK, LANES):
+            below = load(exponents, at) - floats(first_level)
+            power = floats(_PREDICTION_BITS) - greatest(below, zero)
+            part = power - floor(power)
+            # 2 to a power from 0 to 1, within 0.02%.
+            fraction = floats(1.0) + part * (floats(0.6954) + part * (floats(0.2264) + part * floats(0.0782)))
+            value = words(fraction * reinterpret((words(floor(power)) + words(127)) * words(1 << 23)))
+            value = value & (one_if_positive(zero - below) - words(1))
+            store(exponents, at, floats(value))
+            sums = sums + value
+        predicted += signed(total(sums))
+    return predicted
+
+
+@step
+def _choose_rates(levels: Array, visible: int, samples: int, sizes: Array) -> tuple[int, int]:
     """The last level that is taken whole, and the most depth that any needs, for about `samples` points.
 
     Rates halve from each level to the next, but never fall far below the even rate.
     """
-    beyond = len(codes) - visible
-    for level in range(len(edges) - 1, -1, -1):
-        edge, reaching = words(np.int32(edges[level] * _EACH_BYTE)), 0
-        for at in range(0, len(codes), CHUNK):
-            reaching += count_ones(bytes_reaching(load(codes, at), edge))
+    beyond = len(levels) - visible
+    for level in range(_LEVELS - 1, -1, -1):
+        edge, reaching = words(level * _EACH_BYTE), 0
+        for at in range(0, len(levels), CHUNK):
+            reaching += count_ones(bytes_reaching(load(levels, at), edge))
         sizes[level], beyond = reaching - beyond, reaching
     rarest = 0
     while samples << (rarest + 1) <= 8 * visible:
         rarest += 1
-    for whole in range(len(edges), -_DEEPEST, -1):
+    for whole in range(_LEVELS, -_DEEPEST, -1):
         expected = 0.0
-        for level in range(len(edges)):
+        for level in range(_LEVELS):
             expected += sizes[level] / (1 << min(max(level - whole, 0), rarest))
         if expected <= 1.4 * samples:
             break
@@ -114,16 +157,14 @@ def _choose_rates(codes: Array, edges: Array, visible: int, samples: int, sizes:
 
 
 @step
-def _choose(points: Points, hashes: Hashes, codes: Array, whole: int, rarest: int, chosen: Array) -> int:
+def _choose(points: Points, hashes: Hashes, levels: Array, whole: int, rarest: int, chosen: Array) -> int:
     count = 0
     for at in range(0, len(points.rows), CHUNK):
-        own, depths = load(codes, at), load(hashes.deepest, at)
+        own, depths = load(levels, at), load(hashes.deepest, at)
         taken = bytes_reaching(depths, words(rarest * _EACH_BYTE))
         for depth in range(max(0, -whole), rarest):
             deep = bytes_reaching(depths, words(depth * _EACH_BYTE))
-            if whole + depth + 1 < len(hashes.edges):
-                deep &= ~bytes_reaching(own, words(np.int32(hashes.edges[whole + depth + 1] * _EACH_BYTE)))
-            taken |= deep
+            taken |= deep & ~bytes_reaching(own, words((whole + depth + 1) * _EACH_BYTE))
         while taken:
             slot, taken = at + lowest_bit(taken), taken & (taken - 1)
             if slot < len(points.rows) and is_visible(points, slot):
@@ -143,34 +184,50 @@ def _measure(points: Points, shape: Kernel, vector: Array, chosen: Array, values
 
 
 @kernel
+def _sum_copies(ranks: Array, needs: Array, values: Array, predictions: Array, predicted: int, sums: Array) -> None:
+    most, copies = 1e-290, len(sums) - FIRST_COPY
+    for i in range(len(values)):
+        most = max(most, values[i] * (1 << needs[i]))
+    # Whole multiples of a power of two add up the same in any order of slots.
+    unit = 2.0 ** (math.floor(math.log2(most)) - 30)
+    for copy in range(copies):
+        certain = sampled = expected = 0.0
+        for i in range(len(values)):
+            rate = (_depth(ranks[i], copy) >= needs[i]) << needs[i]
+            weighted = np.rint(values[i] * rate / unit)
+            certain += weighted * (needs[i] == 0)
+            sampled += weighted * (needs[i] > 0)
+            expected += np.float64(predictions[i]) * rate * (needs[i] > 0)
+            sums[SUM_OF_SQUARES] += np.rint(weighted * (values[i] / unit) / 2.0**31)
+        sums[FIRST_COPY + copy] = unit * (certain + (sampled * predicted / expected if expected else sampled))
+    sums[SUM_OF_SQUARES] *= 2.0**31 * unit * unit / copies
+
+
+@kernel
 def sum_kernels(
     points: Points,
     hashes: Hashes,
     shape: Kernel,
     visible: int,
     samples: int,
-    queries: tuple[Array, Array],
-    scratch: tuple[Array, Array, Array, Array],
+    vectors: Array,
+    prints: Array,
     sums: Array,
 ) -> None:
-    (vectors, prints), (codes, sizes, chosen, values) = queries, scratch
+    """At least one point must be visible."""
+    slots = -(-len(points.rows) // CHUNK) * CHUNK
+    exponents, levels, room = np.empty(slots, np.float32), np.empty(slots, np.uint8), np.empty(slots, np.int32)
+    sizes = np.empty(_LEVELS, np.int64)
     for q in range(len(vectors)):
-        _find_codes(points, hashes.prints, prints[q], codes)
-        whole, rarest = _choose_rates(codes, hashes.edges, visible, samples, sizes)
-        count = _choose(points, hashes, codes, whole, rarest, chosen)
-        _measure(points, shape, vectors[q], chosen[:count], values)
-        most = 1e-290
+        _find_exponents(points, hashes, prints[q], exponents)
+        _find_levels(exponents, levels)
+        whole, rarest = _choose_rates(levels, visible, samples, sizes)
+        predicted = _predict(exponents, max(whole + 1, 0))
+        count = _choose(points, hashes, levels, whole, rarest, room)
+        ranks, needs = np.empty(count, np.int64), np.empty(count, np.int64)
+        values, predictions = np.empty(count), np.empty(count, np.float32)
         for i in range(count):
-            most = max(most, values[i] * (1 << min(max(hashes.levels[codes[chosen[i]]] - whole, 0), rarest)))
-        # Whole multiples of a power of two add up the same in any order of slots.
-        unit, copies = 2.0 ** (math.floor(math.log2(most)) - 30), sums.shape[1] - FIRST_COPY
-        for i in range(count):
-            need = min(max(hashes.levels[codes[chosen[i]]] - whole, 0), rarest)
-            weighted = np.rint(values[i] * (1 << need) / unit)
-            for copy in range(copies):
-                if _depth(points.keys[BY_RANK, chosen[i]], copy) >= need:
-                    sums[q, FIRST_COPY + copy] += weighted
-                    sums[q, SUM_OF_SQUARES] += np.rint(weighted * (values[i] / unit) / 2.0**31)
-        sums[q, SUM_OF_SQUARES] *= 2.0**31 * unit * unit / copies
-        for copy in range(copies):
-            sums[q, FIRST_COPY + copy] *= unit
+            ranks[i], predictions[i] = points.keys[BY_RANK, room[i]], exponents[room[i]]
+            needs[i] = min(max(levels[room[i]] - whole, 0), rarest)
+        _measure(points, shape, vectors[q], room[:count], values)
+        _sum_copies(ranks, needs, values, predictions, predicted, sums[q])

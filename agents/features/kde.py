@@ -32,6 +32,6 @@ def _combine(partials: Sequence[Any], ask: Ask) -> Results:
 FEATURE = Feature(
     "kde",
     DynamicKDE,
-    keys=("kernel", "bandwidth", "samples", "copies", "memory"),
+    keys=("kernel", "bandwidth", "hashes", "samples", "copies", "memory"),
     ops=(Op("kde", "kde", _partial, _combine),),
 )

@@ -19,13 +19,14 @@ def exact(kde, queries, points):
 
 
 @pytest.mark.parametrize(("kernel", "bandwidth"), [("gaussian", 310), ("exponential", 210)])
-def test_rare_regions_of_real_data_before_and_after_half_is_replaced(kernel, bandwidth):
-    kde, points = DynamicKDE(200, kernel=kernel, bandwidth=bandwidth), POINTS[:6000].copy()
+@pytest.mark.parametrize(("hashes", "error"), [(None, 0.001), (64, 0.03)])
+def test_rare_regions_of_real_data_before_and_after_half_is_replaced(kernel, bandwidth, hashes, error):
+    kde, points = DynamicKDE(200, kernel=kernel, bandwidth=bandwidth, hashes=hashes), POINTS[:6000].copy()
     kde.update(points, ids=range(6000))
     for _ in range(2):
         truth, found = exact(kde, QUERIES, points), kde.query(QUERIES)
         assert np.median(truth) < 2e-4
-        assert np.median(np.abs(found.density / truth - 1)) < 0.03
+        assert np.median(np.abs(found.density / truth - 1)) < error
         assert (found.count, found.unresolved.any()) == (6000, False)
         points[::2] = SPARE[:3000]
         kde.update(points[::2], ids=range(0, 6000, 2))
@@ -33,7 +34,7 @@ def test_rare_regions_of_real_data_before_and_after_half_is_replaced(kernel, ban
 
 def test_a_search_that_climbs_the_error_gains_less_against_a_median_of_copies():
     def climbed(**settings):
-        kde, rng = DynamicKDE(200, kernel="exponential", bandwidth=600, **settings), np.random.default_rng(0)
+        kde, rng = DynamicKDE(200, kernel="exponential", bandwidth=600, hashes=64, **settings), np.random.default_rng(0)
         kde.update(POINTS[:3000])
         error_of = lambda query: abs(kde.query(query).density[0] / exact(kde, query, POINTS[:3000])[0] - 1)  # noqa: E731
         return np.median([climb(error_of, query, POINTS, 40, rng) for query in QUERIES[:9]])
@@ -43,11 +44,11 @@ def test_a_search_that_climbs_the_error_gains_less_against_a_median_of_copies():
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])
 @pytest.mark.parametrize("kernel", ["gaussian", "exponential"])
-def test_one_copy_is_unbiased_however_few_it_measures(metric, kernel):
+def test_the_bias_of_one_copy_is_lost_in_its_noise_however_few_it_measures(metric, kernel):
     points, queries, found = clustered(1500, 100), clustered(3, 100, seed=1), []
     for seed in range(300):
         shape = {"kernel": kernel, "bandwidth": 2 if metric == "l2" else 0.05}
-        kde = DynamicKDE(100, metric, samples=8, copies=1, memory="2MB", seed=seed, **shape)
+        kde = DynamicKDE(100, metric, hashes=64, samples=8, copies=1, memory="2MB", seed=seed, **shape)
         kde.update(points)
         found.append(kde.query(queries).density)
     assert (np.abs(np.mean(found, axis=0) - exact(kde, queries, points)) < 4 * np.std(found, axis=0) / 300**0.5).all()
@@ -94,6 +95,8 @@ def test_a_query_far_from_everything_has_density_zero(far):
     [
         ({"kernel": "box"}, "kernel must be one of gaussian, exponential"),
         ({"bandwidth": 0}, "bandwidth must be a number from 1e-12 to 1e\\+15"),
+        ({"hashes": 256}, "hashes must be a whole number from 64 to 128"),
+        ({"hashes": 100}, "hashes must be a multiple of 64 from 64 to 128"),
         ({"copies": 0}, "copies must be a whole number from 1 to 63"),
         ({"memory": 100}, "memory must be from [\\d,]+ bytes to 32.0 GB"),
     ],
