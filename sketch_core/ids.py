@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from numbers import Integral
 from typing import Any, Self
@@ -80,7 +81,13 @@ class Ids:
         return self.from_lengths(self.text[shifts + np.arange(len(shifts))].tobytes(), lengths)
 
     def at(self, place: int) -> str:
-        return str(self.text.data[self.starts[place] : self.starts[place + 1]], "utf-8")
+        text, starts = self._views
+        return str(text[starts[place] : starts[place + 1]], "utf-8")
+
+    @cached_property
+    def _views(self) -> tuple[memoryview, memoryview]:
+        """These are indexed several times as quickly as arrays."""
+        return self.text.data, self.starts.data.cast("B").cast("q")
 
     def texts(self) -> list[str]:
         text = self.text.data

@@ -165,7 +165,7 @@ class PDALSH(Deletable):
 
     def stored(self) -> int:
         """How many ids a query can find."""
-        return sum(int(np.count_nonzero(table.alive)) for table in self._tables())
+        return _count_alive(self._tables())
 
     def _change(self, ids: Ids, rows: Array, vectors: Array, timestamps: ArrayLike | None) -> None:
         self.make_room()
@@ -287,7 +287,7 @@ class PDALSH(Deletable):
         """
         checked, k = as_vectors(queries, self.dim, self.metric), whole_number("k", k, 1, MAX_CANDIDATES)
         farthest = math.inf if radius is None else real_number("radius", radius, 0, math.inf)
-        tables, stored = self._tables(), self.stored()
+        stored = _count_alive(tables := self._tables())
         if candidates is None:
             candidates = math.ceil(FALSE_POSITIVES * max(1, stored / self.expected_size)) + _CANDIDATES_FOR_EACH * k
         else:
@@ -334,6 +334,10 @@ class PDALSH(Deletable):
         ids = Ids.from_lengths(stored_array(state, "id_text", np.uint8, int(lengths.sum())).tobytes(), lengths)
         vectors = stored_array(state, "vectors", np.float32, int(np.count_nonzero(inserts)), self.dim)
         self._take(Changes(ids, rows_of(inserts != 0), vectors, None))
+
+
+def _count_alive(tables: list[Table]) -> int:
+    return sum(int(np.count_nonzero(table.alive)) for table in tables)
 
 
 @atexit.register

@@ -1,40 +1,21 @@
-"""The runs of one archive in a directory: flushing, compacting, finding them again, and removing spent ones.
+"""The runs that an archive has in use, as flushes add to them and compaction replaces them."""
 
-Each flush extends a chain of digests, which is all that a manifest holds. A run is named for the flushes that it
-covers and the digest at their end. So a name fixes a file's bytes, writers that share the directory cannot
-disagree, and a manifest does not depend on how far compaction has come.
-"""
-
-import hashlib
 import os
-import re
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from ..errors import MissingRunError
 from ..jit import Array
+from .chain import Chain, Span
 from .merging import sections
 from .run_file import Run, remove_abandoned_drafts, write_run
 from .table import Table
 
 #: So many runs of one size merge into one.
 FAN_IN = 8
-_NAME = re.compile(r"(\d{10})-(\d{10})-([0-9a-f]{16})\.run")
-
-
-class Span(NamedTuple):
-    """The flushes from `first` to before `end`."""
-
-    first: int
-    end: int
-
-    def covers(self, other: "Span") -> bool:
-        return self.first <= other.first and other.end <= self.end
 
 
 class Level(NamedTuple):
@@ -50,8 +31,7 @@ class _Stopped(Exception):
 
 class Directory:
     def __init__(self, path: Path, salt: bytes, dim: int, projections: int, columns: int) -> None:
-        self.path, self._salt, self._shape = path, salt, (dim, projections, columns)
-        self.chain: list[int] = []
+        self._chain, self._shape = Chain(path, salt), (dim, projections, columns)
         #: Why the last compaction failed. It is tried again after the next flush.
         self.problem: str | None = None
         #: Oldest first, or None until they are looked for. Replaced whole, so that readers need no lock.
@@ -65,7 +45,11 @@ class Directory:
         self._superseded: list[Array] = []
 
     def restore(self, chain: Sequence[int]) -> None:
-        self.chain, self._levels = list(chain), None if chain else ()
+        self._chain.digests, self._levels = list(chain), None if chain else ()
+
+    @property
+    def chain(self) -> list[int]:
+        return self._chain.digests
 
     @property
     def known_levels(self) -> tuple[Level, ...]:
@@ -90,31 +74,8 @@ class Directory:
                 if level.run and not os.path.exists(level.run.path):
                     raise MissingRunError(f"the run {level.run.path} is gone")
 
-    def _file(self, span: Span) -> Path:
-        return self.path / f"{span.first:010}-{span.end:010}-{self.chain[span.end - 1]:016x}.run"
-
-    def _on_disk(self, flushes: int) -> list[Span]:
-        """This chain's runs within so many flushes."""
-        names = (_NAME.fullmatch(path.name) for path in self.path.glob("*.run"))
-        spans = ((Span(int(name[1]), int(name[2])), name[0]) for name in names if name)
-        return [span for span, name in spans if span.first < span.end <= flushes and name == self._file(span).name]
-
     def _find(self, distrust: bool) -> tuple[Level, ...]:
-        """The fewest whole runs that cover the chain. Another writer may be replacing small ones by a large one."""
-        levels: list[Level] = []
-        tried: dict[Span, str] = {}
-        while (first := levels[-1].span.end if levels else 0) < len(self.chain):
-            spans = [span for span in self._on_disk(len(self.chain)) if span.first <= first < span.end]
-            if not (
-                span := max((each for each in spans if each not in tried), key=lambda s: s.end - s.first, default=None)
-            ):
-                absent = f"{self.path} has no run for flush {first + 1} of the archive's {len(self.chain)}"
-                raise MissingRunError(next((tried[each] for each in spans), absent))
-            try:
-                run = Run(self._file(span), *self._shape, distrust)
-                levels = [*(level for level in levels if level.span.end <= span.first), Level(span, run.table, run)]
-            except MissingRunError as error:
-                tried[span] = str(error)
+        levels = [Level(span, run.table, run) for span, run in self._chain.open_runs(self._shape, distrust)]
         for place, level in enumerate(levels):
             for newer in levels[place + 1 :]:
                 level.table.give_way_to(newer.table)
@@ -135,14 +96,10 @@ class Directory:
 
     def add(self, table: Table) -> None:
         """Take a full buffer's table. It stays in memory until `write`."""
-        digest = hashlib.sha256(self._salt + np.array(self.chain[-1:], "<u8").tobytes())
-        # A vector's projections and the sum of its bits stand in for it, at a fraction of the bytes.
-        points = table.keys, table.projections, table.vectors.view(np.uint32).sum(axis=1, dtype=np.uint32)
-        for array in (np.array([len(table.keys), len(table.deleted)]), table.deleted, *points):
-            digest.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).data)
+        digest = self._chain.digest_after(table)
         with self._changing:
             older = self.levels()
-            self.chain.append(int.from_bytes(digest.digest()[:8]))
+            self.chain.append(digest)
             self._levels = (*older, Level(Span(len(self.chain) - 1, len(self.chain)), table, None))
 
     def write(self) -> bool:
@@ -161,8 +118,8 @@ class Directory:
             if self._stopping and len(tables) > 1:
                 raise _Stopped
 
-        write_run(self._file(span), sections(tables, self._shape[1], span.first == 0), stop_if_asked)
-        return Run(self._file(span), *self._shape)
+        write_run(self._chain.file(span), sections(tables, self._shape[1], span.first == 0), stop_if_asked)
+        return Run(self._chain.file(span), *self._shape)
 
     def _replace(self, span: Span, run: Run) -> None:
         others = (level for level in self.known_levels if not span.covers(level.span))
@@ -235,8 +192,8 @@ class Directory:
     def remove_spent(self, flushes: int) -> None:
         """Remove the runs that no manifest of at least so many flushes needs."""
         held = [level.span for level in self.known_levels if level.run and level.span.end <= flushes]
-        for span in self._on_disk(flushes):
+        for span in self._chain.on_disk(flushes):
             if any(own != span and own.covers(span) for own in held):
                 with suppress(OSError):
-                    self._file(span).unlink()
-        remove_abandoned_drafts(self.path)
+                    self._chain.file(span).unlink()
+        remove_abandoned_drafts(self._chain.folder)

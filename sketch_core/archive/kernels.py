@@ -178,10 +178,11 @@ def admit(
     rule: Thresholds,
     scan: Scan,
     found: tuple[Array, Array],
+    count: int,
 ) -> int:
-    """List the rows and radii of the live points that were within the bound when their turn came."""
+    """To the `count` found so far, add the row and radius of each live point that is within the bound at its turn."""
     (fences, coarse, codes), (rows, radii), heap, pending = coded, found, scan.radii, scan.pending
-    count, drawn_at, blocks = 0, -1.0, -(-len(projections) // POINTS_IN_A_BLOCK)
+    drawn_at, blocks = -1.0, -(-len(projections) // POINTS_IN_A_BLOCK)
     for start in range(0, blocks, _BLOCKS_AT_ONCE):
         if drawn_at < 0 or heap[0] < _REDRAW * drawn_at:
             drawn_at = heap[0]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,14 +10,13 @@ from .. import seeding
 from ..jit import Array, aligned, frozen
 from ..projection import BLOCK, draw_rotations, padded_width
 from ..simd import LANES
-from .kernels import Scan, admit, coarse_fences, measure, new_scan, project_all
+from .kernels import admit, measure, new_scan, project_all
 from .table import Table
 from .thresholds import Thresholds
 
 # Above any radius, since coordinates are clamped, and yet a finite float32 when multiplied by a bucket's width.
 _NO_BOUND = 1e36
 _PILOT_SHARE = 32
-_UNCODED = np.empty((0, 0), np.float32), np.empty((0, 0, 0), np.uint8)
 
 
 class Projector:
@@ -39,39 +39,38 @@ class Projector:
         return projections
 
 
-def _admit(table: Table, points: int, rule: Thresholds, scan: Scan) -> tuple[Array, Array]:
-    """Of a table's first so many points, the rows and radii of those within the bound."""
-    fences, codes = _UNCODED if table.fences is None or table.codes is None else (table.fences, table.codes)
-    coded = frozen(fences), frozen(coarse_fences(fences)), frozen(codes)
-    rows, radii = np.empty(points, np.int64), np.empty(points)
-    listed = admit(frozen(table.projections[:points]), table.alive, coded, rule, scan, (rows, radii))
-    return rows[:listed], radii[:listed]
-
-
-def _likely_bound(tables: Sequence[Table], rule: Thresholds, anchors: Array, count: int) -> float:
+def _likely_bound(
+    tables: Sequence[Table], rule: Thresholds, anchors: Array, count: int, found: tuple[Array, Array]
+) -> float:
     """From the start of the largest table, which is a uniform sample of it: a bound that `count` points should meet."""
     largest, total = max(tables, key=lambda table: len(table.keys)), sum(len(table.keys) for table in tables)
     points = min(len(largest.keys), total // _PILOT_SHARE)
     expected = count * points / max(total, 1)
     scan = new_scan(anchors, rule.projections, math.ceil(expected + 2.5 * math.sqrt(expected) + 2), _NO_BOUND)
-    _admit(largest, points, rule, scan)
+    _, projections, coded = largest.searched
+    admit(projections[:points], largest.alive, coded, rule, scan, found, 0)
     return float(scan.radii[0])
 
 
 def _candidates(tables: Sequence[Table], rule: Thresholds, anchors: Array, count: int) -> tuple[Array, Array, Array]:
     """The tables, rows and keys of the first `count` points that Algorithm 1 admits."""
-    for bound in (_likely_bound(tables, rule, anchors, count), _NO_BOUND):
-        scan = new_scan(anchors, rule.projections, count, bound)
-        found = [_admit(table, len(table.keys), rule, scan) for table in tables]
-        if bound == _NO_BOUND or sum(len(rows) for rows, _ in found) >= count:
+    total = sum(len(table.keys) for table in tables)
+    found = np.empty(total, np.int64), np.empty(total)
+    for bound in (_likely_bound(tables, rule, anchors, count, found), _NO_BOUND):
+        scan, ends = new_scan(anchors, rule.projections, count, bound), [0]
+        for table in tables:
+            _, projections, coded = table.searched
+            ends.append(admit(projections, table.alive, coded, rule, scan, found, ends[-1]))
+        if bound == _NO_BOUND or ends[-1] >= count:
             break
-    numbers = np.repeat(np.arange(len(tables)), [len(rows) for rows, _ in found])
-    keys = np.concatenate([table.keys[rows] for table, (rows, _) in zip(tables, found, strict=True)])
-    rows, radii = map(np.concatenate, zip(*found, strict=True))
-    chosen = np.flatnonzero(radii <= scan.radii[0])
+    rows, radii = found
+    keys = np.concatenate(
+        [table.keys[rows[start:end]] for table, (start, end) in zip(tables, pairwise(ends), strict=True)]
+    )
+    chosen = np.flatnonzero(radii[: ends[-1]] <= scan.radii[0])
     if len(chosen) > count:
         chosen = np.sort(chosen[np.lexsort((keys[chosen], radii[chosen]))[:count]])
-    return numbers[chosen], rows[chosen], keys[chosen]
+    return np.searchsorted(ends[1:], chosen, "right"), rows[chosen], keys[chosen]
 
 
 def nearest(
@@ -82,7 +81,7 @@ def nearest(
     gaps, ends = np.empty(len(rows)), np.searchsorted(numbers, np.arange(len(tables) + 1)).tolist()
     for table, start, end in zip(tables, ends, ends[1:], strict=False):
         if end > start:
-            measure(frozen(table.vectors), rows[start:end], query, gaps[start:end])
+            measure(table.searched[0], rows[start:end], query, gaps[start:end])
     best = np.lexsort((keys, gaps))[:k]
     places = zip(numbers[best].tolist(), rows[best].tolist(), strict=True)
     return [tables[number].ids.at(row) for number, row in places], gaps[best]

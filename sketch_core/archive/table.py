@@ -1,12 +1,16 @@
 """Points as the search sees them, whether in memory or in a run."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..ids import Ids
 from ..jit import Array, frozen, kernel
 from ..sample_kernels import RANKS
+from .kernels import coarse_fences
+
+_UNCODED = np.empty((0, 0), np.float32), np.empty((0, 0, 0), np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,13 @@ class Table:
     fences: Array | None = None
     #: For each 64 points and each projection, the parts that they lie in.
     codes: Array | None = None
+
+    @cached_property
+    def searched(self) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+        """Its vectors, projections and codes, as the search's kernels take them."""
+        fences, codes = _UNCODED if self.fences is None or self.codes is None else (self.fences, self.codes)
+        coded = frozen(fences), frozen(coarse_fences(fences)), frozen(codes)
+        return frozen(self.vectors), frozen(self.projections), coded
 
     def rows_of(self, keys: Array) -> Array:
         """Where it holds any of these keys. It is quickest if they ascend."""
