@@ -55,8 +55,8 @@ def exact_groups(points, radius):
 def poorly_separated(report):
     rows, count = [], report.pick(15_000, 60_000)
     for name, points, radii in (
-        ("Text", datasets.text(), (0.1, 0.2)),
-        ("Fashion-MNIST", datasets.fashion(), (0.02, 0.05)),
+        ("Text", datasets.text(), (0.01, 0.1, 0.2)),
+        ("Fashion-MNIST", datasets.fashion(), (0.01, 0.02, 0.05)),
     ):
         points = datasets.unit(points[:count])
         for radius in radii:

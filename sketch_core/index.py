@@ -27,6 +27,7 @@ _TRIAL_QUERIES, _TRIAL_POINTS = 96, 512
 #: A change in the mean squared distance to the centroids by this factor calls for new ones.
 _DRIFT = 1.2
 _POINTS_IN_A_LIST, _MOST_LISTS = 128, 8192
+_LISTS_BEYOND_CACHE = 256
 _SLICE_VALUES = 2**16
 _TRIAL_KS = (10, 100)
 #: Of the neighbours that a search may miss, this share may lie in lists that it does not read.
@@ -51,6 +52,15 @@ def _buffers(blocks: int) -> tuple[Array, Array, Array]:
         _THREAD.blocks = room = 2 * blocks
         _THREAD.buffers = np.empty(room, np.int64), np.empty(room * LANES, np.float32), np.empty(room * LANES, np.int32)
     return _THREAD.buffers  # type: ignore[no-any-return]
+
+
+def _by_region(frame: Frame, queries: Points) -> Array:
+    """An order in which neighbouring queries follow each other, and so find their lists still in the cache."""
+    order = np.arange(len(queries.rows))
+    if len(order) < BLOCK or len(frame.centroids) < _LISTS_BEYOND_CACHE:
+        return order
+    coarse = frame._replace(lengths=frame.lengths[:BLOCK])
+    return np.argsort(centroids.assign(coarse, centroids.project_slots(frame, queries, order)))
 
 
 class Index:
@@ -203,7 +213,8 @@ class Index:
             *_buffers(int(lists.spare[1])),
         )
         probes, scratch = self._probes(gaps.shape[1], recall), centroids.scratch_for(frame)
-        index_kernels.search(lists, frame, points, queries, probes, margin, per_gap, scratch, workspace, gaps, slots)
+        asked = queries, _by_region(frame, points._replace(rows=queries))
+        index_kernels.search(lists, frame, points, *asked, probes, margin, per_gap, scratch, workspace, gaps, slots)
 
     def state(self) -> dict[str, Array]:
         if (frame := self._frame) is None:

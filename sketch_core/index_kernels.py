@@ -265,6 +265,7 @@ def search(
     frame: Frame,
     points: Points,
     queries: Array,
+    order: Array,
     probes: int,
     margin: float,
     per_gap: float,
@@ -281,7 +282,7 @@ def search(
     k, list_count, padded = gaps.shape[1], len(lists.sizes), len(scratch.scores)
     for which in range(padded):
         w.list_penalties[which] = 0 if which < list_count and lists.sizes[which] else np.inf
-    for q in range(len(queries)):
+    for q in order:
         prepare_query(queries[q], points.dim, points.quantised, w.query)
         project(frame, queries[q], points.dim, points.quantised, scratch.work, scratch.rounded)
         score(frame, scratch.rounded, scratch.scores)

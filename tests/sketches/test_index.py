@@ -108,6 +108,12 @@ def test_ids_that_hold_a_zero_come_back_whole():
     assert ann.query([0]).ids == [["a\0b", "\0", "é"]]
 
 
+def test_a_batch_that_is_searched_region_by_region_keeps_each_answer_in_its_place(monkeypatch):
+    monkeypatch.setattr("vecsketch.sketch_core.index._LISTS_BEYOND_CACHE", 0)
+    ann = filled(NOISE[:12_000])
+    assert ann.query(NOISE[-100:]).ids == [ann.query(query).ids[0] for query in NOISE[-100:]]
+
+
 def test_threads_give_the_same_answers():
     ann, kde = filled(NOISE[:12_000]), SWAKDE(40, window=500)
     kde.update(NOISE)
