@@ -72,8 +72,8 @@ def poorly_separated(report):
     report.table("distinct-real", [*headers, "Updates a second, ours / exact"], rows)
 
 
-def speed(report):
-    rows = []
+def speed_cases():
+    """A name, the points, their number of groups if that is known, and the settings."""
     for dim, groups, separation, window in (
         (384, 10_000, 100, None),
         (384, 100_000, 100, None),
@@ -82,18 +82,26 @@ def speed(report):
         (128, 100_000, 100, None),
     ):
         points, _, radius = near_duplicates(groups, dim, separation)
-        settings = {"metric": "l2", "radius": radius, "window": window}
+        name = f"{groups:,} groups, {separation} radii apart" + (f", window {window:,}" if window else "")
+        yield name, points, groups, {"metric": "l2", "radius": radius, "window": window}
+    yield "Text, default radius", datasets.text(), None, {}
+    yield "Fashion-MNIST, default radius", datasets.fashion(), None, {}
+
+
+def speed(report):
+    rows = []
+    for name, points, groups, settings in speed_cases():
+        dim = points.shape[1]
         sketch = feed(DistinctSampler(dim, **settings), points)
         ours, theirs, asking = race(
             lambda d=dim, s=settings, p=points: feed(DistinctSampler(d, **s), p),
             lambda d=dim, p=points: feed(SWAKDE(d, window=WINDOW), p),
             sketch.count,
-            rounds=report.pick(2, 5),
+            rounds=report.pick(2, 3_000_000 // len(points)),
         )
-        shape = [dim, f"{groups:,}", separation, f"{window:,}" if window else ""]
-        memory = f"{megabytes(sketch.nbytes)} / {megabytes(4 * dim * groups)}"
-        rows.append([*shape, f"{len(points) / ours:,.0f}", f"**{theirs / ours:.2f}**", f"{1 / asking:,.0f}", memory])
-    headers = ["Dimensions", "Groups", "Radii apart", "Window", "Updates a second", "Times SW-AKDE", "Counts a second"]
+        memory = f"{megabytes(sketch.nbytes)} / {megabytes(4 * dim * (groups or sketch.count()))}"
+        rows.append([name, dim, f"{len(points) / ours:,.0f}", f"**{theirs / ours:.2f}**", f"{1 / asking:,.0f}", memory])
+    headers = ["Data", "Dimensions", "Updates a second", "Times SW-AKDE", "Counts a second"]
     report.table("distinct-speed", [*headers, "MB, ours / a point of each group"], rows)
 
 

@@ -22,8 +22,8 @@ _REACH = 4
 # Where groups lie far apart, so many already leave no candidate.
 _FIRST_HEADS = 6
 _GROUP = 32 * LANES
-# So many bytes are fetched together, with no check of the limit between them.
-_STRETCH = 8 * CHUNK
+# Twice the mean at the radius, which three pairs in a million exceed there.
+_CHUNK_LIMIT = round(2 * CHUNK * (STEPS**2 + 1 / 6))
 _COUNT, _END, _END_EARLIER = range(3)
 
 
@@ -102,11 +102,7 @@ def _gap(a: Array, b: Array, start: int, end: int) -> int:
 @step
 def _matches(own: Array, chunk: Array, other: Array, limit: int) -> bool:
     gap = _gap(own, chunk, 0, CHUNK)
-    for at in range(CHUNK, len(own), _STRETCH):
-        if gap > limit:
-            return False
-        gap += _gap(own, other, at, min(at + _STRETCH, len(own)))
-    return gap <= limit
+    return gap <= _CHUNK_LIMIT and gap + _gap(own, other, CHUNK, len(own)) <= limit
 
 
 @step

@@ -12,7 +12,7 @@ from . import seeding
 from .hash_kernel import FARTHEST
 from .jit import Array, aligned, kernel, step
 from .projection import draw_rotations, pad_into, padded_width, rotate
-from .rows import normalise_in_place
+from .rows import unit_factor
 from .simd import (
     LANES,
     floats,
@@ -59,11 +59,11 @@ class Printer:
 
 
 @step
-def _scale(work: Array, dim: int, scale: float) -> float:
+def _scale(work: Array, dim: int, unit: float, scale: float) -> float:
     """Returns the square of the new length, which no coordinate can exceed after a rotation."""
     squares = floats(0.0)
     for i in range(0, dim, LANES):
-        value = least(greatest(load(work, i) * floats(scale), floats(-FARTHEST)), floats(FARTHEST))
+        value = least(greatest(load(work, i) * floats(unit) * floats(scale), floats(-FARTHEST)), floats(FARTHEST))
         store(work, i, value)
         squares = squares + value * value
     return float(total(squares))
@@ -76,9 +76,8 @@ def _print_all(
     rotations, shifts = functions
     for i in range(len(vectors)):
         pad_into(work, vectors[i])
-        if normalise:
-            normalise_in_place(work, vectors.shape[1])
-        squares = _scale(work, vectors.shape[1], 1.0 / step_length)
+        unit = unit_factor(work, vectors.shape[1]) if normalise else 1.0
+        squares = _scale(work, vectors.shape[1], unit, 1.0 / step_length)
         ahead = vectors[min(i + 1, len(vectors) - 1)]
         for j in range(0, len(ahead), LANES):
             prefetch(ahead, j)

@@ -55,15 +55,30 @@ def rotate(work: Array, rotations: Array) -> None:
             _store_block(work, i, a + e, b + f, c + g, d + h)
             _store_block(work, half + i, a - e, b - f, c - g, d - h)
         stride = BLOCK
-        while stride < half:
-            start = 0
-            while start < width:
+        while 2 * stride < half:
+            _two_stages(work, stride)
+            stride *= 4
+        if stride < half:
+            for start in (0, half):
                 for i in range(start, start + stride, LANES):
                     low, high = load(work, i), load(work, i + stride)
                     store(work, i, low + high)
                     store(work, i + stride, low - high)
-                start += 2 * stride
-            stride *= 2
+
+
+@step
+def _two_stages(work: Array, stride: int) -> None:
+    """Of a Hadamard transform, in one pass, since stores limit its speed."""
+    start = 0
+    while start < len(work):
+        for i in range(start, start + stride, LANES):
+            a, b, c, d = load(work, i), load(work, i + stride), load(work, i + 2 * stride), load(work, i + 3 * stride)
+            a, b, c, d = a + b, a - b, c + d, c - d
+            store(work, i, a + c)
+            store(work, i + stride, b + d)
+            store(work, i + 2 * stride, a - c)
+            store(work, i + 3 * stride, b - d)
+        start += 4 * stride
 
 
 @step

@@ -42,21 +42,27 @@ def work_words(dim: int) -> int:
 
 
 @step
-def normalise_in_place(work: Array, dim: int) -> None:
+def unit_factor(work: Array, dim: int) -> float:
+    """What gives the vector length 1. One too long or short for that in float32 is first scaled in place."""
     squares = floats(0.0)
     for i in range(0, dim, LANES):
         squares = squares + load(work, i) * load(work, i)
     if 1e-25 < total(squares) < 1e30:
-        scale = floats(1 / np.sqrt(np.float64(total(squares))))
-        for i in range(0, dim, LANES):
-            store(work, i, load(work, i) * scale)
-        return
+        return float(1 / np.sqrt(np.float64(total(squares))))
     # Doubles hold the square of any float32.
     length = 0.0
     for j in range(dim):
         length += np.float64(work[j]) * np.float64(work[j])
     for j in range(dim):
         work[j] = work[j] / np.sqrt(length)
+    return 1.0
+
+
+@step
+def normalise_in_place(work: Array, dim: int) -> None:
+    scale = floats(unit_factor(work, dim))
+    for i in range(0, dim, LANES):
+        store(work, i, load(work, i) * scale)
 
 
 @step
