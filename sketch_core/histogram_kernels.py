@@ -18,6 +18,8 @@ from .varints import read, read_any_size, write, write_any_size
 
 MAX_BUCKET_BYTES = 27
 _TIME, _LOW, _HIGH = 0, 1, 2
+# So many arrivals' codes stay in the cache while they are read column by column.
+_TILE = 64
 
 
 @step
@@ -278,11 +280,14 @@ def look_up_in_turn(
 
 @kernel
 def stage(codes: Array, staged: Array, first: int, tally: Array) -> None:
-    for row in range(codes.shape[1]):
-        target, row_tally = staged[row, first:], tally[row]
-        for i in range(codes.shape[0]):
-            target[i] = codes[i, row]
-            row_tally[codes[i, row]] += 1
+    for start in range(0, len(codes), _TILE):
+        tile = codes[start : start + _TILE]
+        for row in range(codes.shape[1]):
+            target, row_tally = staged[row, first + start :], tally[row]
+            for i in range(len(tile)):
+                cell = tile[i, row]
+                target[i] = cell
+                row_tally[cell] += 1
 
 
 @kernel

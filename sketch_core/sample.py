@@ -156,6 +156,9 @@ class Sample:
         return (kernels.find(self._slots, rank) for rank in self.ranks(ids).tolist())
 
     def id_of(self, slots: Array) -> list[str]:
+        if len(slots) > 2 * self.size:
+            # Each is asked for many times, and one string serves them all.
+            return np.array(self.id_of(np.arange(self.size)), object)[slots].tolist()  # type: ignore[no-any-return]
         lengths = self._slots.id_lengths[slots]
         text = np.zeros(int(lengths.sum(dtype=np.int64)) + len(slots), np.uint8)
         kernels.gather_ids(self._slots, slots, 1, text)

@@ -74,7 +74,7 @@ class SWAKDE(DensitySketch):
         rows, cells = self.lsh.rows, self.lsh.cells
         # Emptying the buffer visits every cell, so it should hold many arrivals for each.
         if window.unit == "records":
-            buffer = min(max(64 * cells, 512), 16_384, max(window.length // 2, 64))
+            buffer = min(max(96 * cells, 512), 24_576, max(window.length // 2, 64))
         else:
             buffer = min(max(128 * cells, 512), 32_768)
         fixed = self.lsh.nbytes + Histograms.fixed_nbytes(rows, cells, buffer)
