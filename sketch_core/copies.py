@@ -6,7 +6,7 @@ in all sixteen sets of a print are then compared in full. Whether two prints mat
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,13 @@ _HEADS, _LEVELS, _LEVEL_BITS = 16, 64, 2
 # Four standard deviations at the radius, so that one pair in a thousand is missed there, and fewer within.
 _REACH = 4
 # Where groups lie far apart, so many already leave no candidate.
-_FIRST_HEADS = 6
+_FIRST_HEADS = 10
+# The same scratch space holds one head's levels while the sets are filled.
+_LISTED = _LEVELS
 _GROUP = 32 * LANES
 # Twice the mean at the radius, which three pairs in a million exceed there.
 _CHUNK_LIMIT = round(2 * CHUNK * (STEPS**2 + 1 / 6))
-_COUNT, _END, _END_EARLIER = range(3)
+_COUNT, _FIRST, _FIRST_LATER = range(3)
 
 
 def limit_for(length: int, width: int) -> int:
@@ -33,32 +35,24 @@ def limit_for(length: int, width: int) -> int:
     return math.ceil(length * (STEPS**2 + 1 / 6) + 3 * math.sqrt(length * variance))
 
 
-class _Group(NamedTuple):
-    """Scratch space for up to `_GROUP` prints."""
+class _Index(NamedTuple):
+    """Prints in groups of `_GROUP`."""
 
-    #: For each head and level, a bit for each print.
-    sets: Array
+    prints: Array
     #: Each print's first chunk, which turns most false candidates away.
     chunks: Array
-    #: A bit for each print that may still be matched.
-    live: Array
-    #: For some of those asked: their numbers, and a bit for each candidate.
+    #: For each group, head and level, a bit for each print.
+    sets: Array
+    #: Scratch space for some of those asked: their numbers, and a bit for each candidate.
     turns: Array
     candidates: Array
 
 
 @step
-def _fill(group: _Group, prints: Array) -> None:
-    sets, exact = group.sets, group.candidates
-    for at in range(0, len(sets), LANES):
-        store(sets, at, words(0))
-    store(group.live, 0, words(-1))
-    for place in range(len(prints)):
-        prefetch(prints[min(place + 12, len(prints) - 1)], 0)
-        own = prints[place]
-        store(group.chunks, place * CHUNK, load(own, 0))
+def _fill(sets: Array, chunks: Array, exact: Array) -> None:
+    for place in range(len(chunks)):
         for head in range(_HEADS):
-            at = (head * _LEVELS + (own[head] >> _LEVEL_BITS)) * LANES + (place >> 5)
+            at = (head * _LEVELS + (chunks[place, head] >> _LEVEL_BITS)) * LANES + (place >> 5)
             sets[np.uint64(at)] |= np.uint32(1 << (place & 31))
     for first in range(0, len(sets), _LEVELS * LANES):
         near = words(0)
@@ -72,19 +66,36 @@ def _fill(group: _Group, prints: Array) -> None:
             store(sets, first + level * LANES, near)
 
 
+@kernel
+def _fill_all(index: _Index) -> None:
+    for group in range(len(index.sets)):
+        _fill(index.sets[group], index.chunks[group * _GROUP : (group + 1) * _GROUP], index.candidates)
+
+
+@kernel
+def _copy_chunks(prints: Array, chunks: Array) -> None:
+    for i in range(len(prints)):
+        prefetch(prints[min(i + 12, len(prints) - 1)], 0)
+        store(chunks, i * CHUNK, load(prints[i], 0))
+
+
 @step
-def _list_candidates(group: _Group, places: Array, start: int, end: int) -> int:
-    """`places` says where in the sets each head of each asked print looks."""
-    count, sets = 0, group.sets
+def _near(sets: Array, chunk: Array, head: int) -> Any:
+    return load(sets, (head * _LEVELS + (chunk[head] >> _LEVEL_BITS)) * LANES)
+
+
+@step
+def _list_candidates(index: _Index, sets: Array, chunks: Array, start: int, end: int) -> int:
+    count = 0
     for i in range(start, end):
-        own, bits = places[np.uint64(i)], load(group.live, 0)
+        own, bits = chunks[np.uint64(i)], words(-1)
         for head in range(_FIRST_HEADS):
-            bits = bits & load(sets, own[head])
+            bits = bits & _near(sets, own, head)
         if any_set(bits):
             for later in range(_FIRST_HEADS, _HEADS):
-                bits = bits & load(sets, own[later])
-            store(group.candidates, count * LANES, bits)
-            group.turns[np.uint64(count)] = i
+                bits = bits & _near(sets, own, later)
+            store(index.candidates, count * LANES, bits)
+            index.turns[np.uint64(count)] = i
             count += any_set(bits) != 0
     return count
 
@@ -100,72 +111,66 @@ def _gap(a: Array, b: Array, start: int, end: int) -> int:
 
 
 @step
-def _matches(own: Array, chunk: Array, other: Array, limit: int) -> bool:
-    gap = _gap(own, chunk, 0, CHUNK)
-    return gap <= _CHUNK_LIMIT and gap + _gap(own, other, CHUNK, len(own)) <= limit
-
-
-@step
-def _check(
-    group: _Group, listed: int, held: Array, first: int, asked: Array, limit: int, task: int, found: Array
-) -> None:
-    for n in range(listed):
-        i, bits = group.turns[n], load(group.candidates, n * LANES) & load(group.live, 0)
-        end = min((i if task == _END_EARLIER else len(held)) - first, _GROUP)
-        lanes = any_set(bits) & (1 << (end + 31 >> 5)) - 1
-        while lanes:
-            lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
-            word = signed(group.candidates[n * LANES + lane] & group.live[lane])
-            while word:
-                place, word = 32 * lane + lowest_bit(word), word & (word - 1)
-                if place >= end:
-                    break
-                if not _matches(asked[i], group.chunks[place * CHUNK :], held[first + place], limit):
-                    continue
-                if task == _COUNT:
-                    found[i] += 1
-                else:
-                    found[first + place] = i
-                    group.live[lane] ^= np.uint32(1 << (place & 31))
+def _check(index: _Index, turn: int, first: int, own: Array, chunk: Array, limit: int, task: int, found: Array) -> None:
+    """Try one asked print's candidates, lowest first."""
+    i, lanes = index.turns[turn], any_set(load(index.candidates, turn * LANES))
+    while lanes:
+        lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
+        word = signed(index.candidates[np.uint64(turn * LANES + lane)])
+        while word:
+            j, word = first + 32 * lane + lowest_bit(word), word & (word - 1)
+            gap = _gap(chunk, index.chunks[np.uint64(j)], 0, CHUNK)
+            if gap > _CHUNK_LIMIT or (task == _FIRST_LATER and j <= i):
+                continue
+            if gap + _gap(own, index.prints[j], CHUNK, len(own)) > limit:
+                continue
+            if task != _COUNT:
+                found[i] = j
+                return
+            found[j] += 1
 
 
 @kernel
-def _match(group: _Group, held: Array, asked: Array, places: Array, limit: int, task: int, found: Array) -> None:
-    for first in range(0, len(held), _GROUP):
-        _fill(group, held[first : first + _GROUP])
-        for start in range(first if task == _END_EARLIER else 0, len(asked), _LEVELS):
-            listed = _list_candidates(group, places, start, min(start + _LEVELS, len(asked)))
-            _check(group, listed, held, first, asked, limit, task, found)
+def _match(index: _Index, asked: Array, chunks: Array, limit: int, task: int, found: Array) -> None:
+    for group in range(len(index.sets)):
+        end = min(len(asked), (group + 1) * _GROUP) if task == _FIRST_LATER else len(asked)
+        for start in range(0, end, _LISTED):
+            for turn in range(_list_candidates(index, index.sets[group], chunks, start, min(start + _LISTED, end))):
+                i = index.turns[turn]
+                if task == _COUNT or found[i] < 0:
+                    _check(index, turn, group * _GROUP, asked[i], chunks[i], limit, task, found)
 
 
-@kernel
-def _place(prints: Array, places: Array) -> None:
-    for i in range(len(prints)):
-        for head in range(_HEADS):
-            places[i, head] = (head * _LEVELS + (prints[i, head] >> _LEVEL_BITS)) * LANES
+def _first_chunks(prints: Array) -> Array:
+    chunks = aligned(len(prints) * CHUNK, np.uint8).reshape(-1, CHUNK)
+    _copy_chunks(prints, chunks)
+    return chunks
 
 
 class Matcher:
     """Some prints, to be matched with others: within `limit` squared steps."""
 
     def __init__(self, prints: Array, limit: int) -> None:
-        self.prints, self._limit, self._places = prints, limit, np.empty((len(prints), _HEADS), np.uint16)
-        _place(prints, self._places)
-        sets, live, candidates = (aligned(count * LANES, np.uint32) for count in (_HEADS * _LEVELS, 1, _LEVELS))
-        self._group = _Group(sets, aligned(_GROUP * CHUNK, np.uint8), live, np.empty(_LEVELS, np.int64), candidates)
+        self.prints, self._limit = prints, limit
+        groups, words_each = -(-len(prints) // _GROUP), _HEADS * _LEVELS * LANES
+        sets, candidates = (aligned(count, np.uint32) for count in (groups * words_each, _LISTED * LANES))
+        scratch = np.empty(_LISTED, np.int64), candidates
+        self._index = _Index(prints, _first_chunks(prints), sets.reshape(groups, words_each), *scratch)
+        _fill_all(self._index)
 
-    def _run(self, held: Array, task: int, found: Array) -> Array:
-        _match(self._group, held, self.prints, self._places, self._limit, task, found)
+    def _run(self, asked: Array, task: int, found: Array) -> Array:
+        chunks = self._index.chunks if asked is self.prints else _first_chunks(asked)
+        _match(self._index, asked, chunks, self._limit, task, found)
         return found
 
     def first_matches(self, held: Array) -> Array:
         """For each held print, the first of these that matches it, or -1."""
-        return self._run(held, _END, np.full(len(held), -1))
+        return self._run(held, _FIRST, np.full(len(held), -1))
 
     @cached_property
     def successors(self) -> Array:
         """For each of these, the first later one that matches it, or -1."""
-        return self._run(self.prints, _END_EARLIER, np.full(len(self.prints), -1))
+        return self._run(self.prints, _FIRST_LATER, np.full(len(self.prints), -1))
 
     def count_matches(self, held: Array) -> Array:
         """For each of these, how many held prints match it."""
