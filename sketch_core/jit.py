@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .sources import source_digest
+
 Array = NDArray[Any]
 CACHE_LINE = 64
 #: A conversion for kernels, where `int` would keep a narrow or unsigned type.
@@ -16,6 +18,9 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 def kernel(function: _F) -> _F:
     """Compile with strict IEEE arithmetic, so that results agree across processors."""
+    # Numba names its cache file after this. By itself it would miss a callee or constant that changed in another
+    # file, and would fail on a cached signature whose class is gone.
+    function.__qualname__ += f"_{source_digest(function.__code__.co_filename)}"
     return cast(_F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
 
 

@@ -204,3 +204,13 @@ class TestThePapersForm:
     def test_bad_parameters_are_refused(self, settings, cause):
         with pytest.raises(ValueError, match=cause):
             SANN(4, **settings)
+
+
+@pytest.mark.parametrize("odd", ["é", "\0"])
+def test_a_batch_with_more_answers_than_points_names_them_as_single_queries_do(odd):
+    vectors, ann = np.random.default_rng(0).normal(size=(40, 8)), SANN(8, "l2")
+    ann.update(vectors, ids=[f"{odd * (i % 3)}{i}" for i in range(40)])
+    ann.delete(["0", "9"])
+    together = ann.query(vectors, k=5).ids
+    assert together == [ann.query(vector[None], k=5).ids[0] for vector in vectors]
+    assert together[1][0] == f"{odd}1"
