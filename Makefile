@@ -14,7 +14,7 @@ test: $(VENV)/.has-test
 
 # Needs Java 17, Maven, redis-server, kcat, openssl, Chromium and promtool.
 test-services: $(VENV)/.has-test $(VENV)/.has-validate
-	"$(BIN)/python" -m pytest -m services $(ARGS)
+	"$(BIN)/python" -m pytest -m services --numprocesses 2 --dist loadfile $(ARGS)
 
 test-packaging: $(VENV)/.has-test $(VENV)/.has-lint
 	"$(BIN)/python" -m pytest -m packaging $(ARGS)

@@ -1,6 +1,7 @@
 """One Apache Kafka node in KRaft mode, from jars that Maven resolves."""
 
 import base64
+import fcntl
 import hashlib
 import os
 import re
@@ -48,10 +49,12 @@ def _jars() -> Path:
     command = [_tool("mvn"), "--batch-mode", "--quiet", _COPY_JARS, "-DincludeScope=runtime", "-DoutputDirectory=jars"]
     click.echo("Fetching Apache Kafka's jars with Maven, once...", err=True)
     cache.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=cache) as scratch:
-        Path(scratch, "pom.xml").write_bytes(pom)
-        _run("Maven could not fetch Apache Kafka", command, Path(scratch))
+    with (cache / "kafka.lock").open("w") as lock, tempfile.TemporaryDirectory(dir=cache) as scratch:
+        # Two runs of Maven at once can damage its own cache.
+        fcntl.flock(lock, fcntl.LOCK_EX)
         if not jars.is_dir():
+            Path(scratch, "pom.xml").write_bytes(pom)
+            _run("Maven could not fetch Apache Kafka", command, Path(scratch))
             Path(scratch, "jars").rename(jars)
     return jars
 
