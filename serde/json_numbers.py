@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ..sketch_core.ids import id_text
+from ..sketch_core.ids import id_text, id_texts
 from ..sketch_core.jit import Array, kernel, signed, step
 from ..sketch_core.simd import bytes_reaching, eight_bytes, load, lowest_bit, words
 from . import documents
@@ -137,8 +137,8 @@ def _find_lists(text: Array, ends: Array, powers: Array, vectors: Array, spans: 
         spans[i, 0], spans[i, 1] = _find_list(text[ends[i] : ends[i + 1]], powers, vectors[i])
 
 
-def _cut_lists(values: Sequence[bytes], dim: int) -> tuple[Array, list[bytes | None]]:
-    """Each value's list of `dim` numbers, and the rest of it with a mark in their place, or None."""
+def _cut_lists(values: Sequence[bytes], dim: int) -> tuple[Array, list[bytes]]:
+    """Each value's list of `dim` numbers, and the rest of it with a mark in their place, or nothing."""
     vectors, spans = np.empty((len(values), dim), "<f4"), np.empty((len(values), 2), np.int64)
     # A few at a time, so that the joined text stays in the cache.
     for first in range(0, len(values), _VALUES_AT_ONCE):
@@ -147,7 +147,7 @@ def _cut_lists(values: Sequence[bytes], dim: int) -> tuple[Array, list[bytes | N
         _find_lists(np.frombuffer(b"".join(values[part]), np.uint8), ends, _POWERS, vectors[part], spans[part])
     pairs = zip(values, spans.tolist(), strict=True)
     rests = (b"" if start == _FAILED else value[:start] + _MARK_TEXT + value[end:] for value, (start, end) in pairs)
-    return vectors, [rest if rest.count(_MARK_TEXT) == 1 else None for rest in rests]
+    return vectors, [rest if rest.count(_MARK_TEXT) == 1 else b"" for rest in rests]
 
 
 class QuickJson:
@@ -158,6 +158,23 @@ class QuickJson:
         self._decode_plain = None
         if layout.format != "debezium" and (plain := plain_struct(layout, tuple[int])):
             self._decode_plain = msgspec.json.Decoder(plain).decode
+
+    def read_plain(self, values: Sequence[bytes | None]) -> tuple[Sequence[str], bytes] | None:
+        """The ids and the vectors end to end, if every value holds an id, a list of numbers and nothing else."""
+        shortest, dim = 2 * self._layout.dim, self._layout.dim
+        usable = [value for value in values if value and shortest < len(value) <= MAX_MESSAGE_BYTES]
+        if not (self.applies and self._decode_plain and values) or len(usable) < len(values):
+            return None
+        try:
+            # A topic of another shape shows in its first value, before all are parsed.
+            for part in (usable[:1], usable):
+                vectors, rests = _cut_lists(part, dim)
+                plain = list(map(self._decode_plain, rests))
+            if all(item.vector == (_MARK,) for item in plain):
+                return id_texts([item.id for item in plain]), vectors.tobytes()
+        except (msgspec.DecodeError, ValueError):
+            pass
+        return None
 
     def read_all(self, values: Sequence[bytes | None]) -> Iterator[Content | None]:
         """For each, None unless it is valid, and its one vector is a plain list of numbers."""

@@ -77,7 +77,9 @@ class RecordDecoder:
         Raises `ConnectionError` while a schema cannot be looked up.
         """
         refusals: dict[int, Refusal] = {}
-        ids, sources, inserts, rows, taken, labels = self._gather_plain(records) or self._gather(records, refusals)
+        values = [record.value() for record in records]
+        gathered = self._gather_plain(values) or self._gather(records, values, refusals)
+        ids, sources, inserts, rows, taken, labels = gathered
         vectors = np.frombuffer(rows, "<f4").astype(np.float32, copy=False).reshape(-1, self._layout.dim)
         vector_sources = sources[inserts]
         self._refuse_faults(vectors, vector_sources, refusals)
@@ -98,23 +100,26 @@ class RecordDecoder:
             changes, vector_sources, [Reject(records[i], refusals[i]) for i in sorted(refusals)], ids, records, taken
         )
 
-    def _gather_plain(self, records: Sequence[Record]) -> _Gathered | None:
-        """The fast path: every record is a msgpack map of an id and float32 bytes, and nothing else."""
+    def _gather_plain(self, values: Sequence[bytes | None]) -> _Gathered | None:
+        """The fast path: every value holds an id and a vector, and nothing else."""
+        if (plain := self._read_plain_msgpack(values) or self._quick_json.read_plain(values)) is None:
+            return None
+        ids, rows = plain
+        return _Gathered(ids, np.arange(len(ids)), np.ones(len(ids), np.bool_), rows, len(ids))
+
+    def _read_plain_msgpack(self, values: Sequence[bytes | None]) -> tuple[Sequence[str], bytes] | None:
         if self._decode_plain is None:
             return None
         try:
-            plain = list(map(self._decode_plain, [record.value() for record in records]))
-            ids = id_texts([item.id for item in plain])
+            plain = list(map(self._decode_plain, values))
+            return id_texts([item.id for item in plain]), b"".join([item.vector for item in plain])
         except (msgspec.DecodeError, ValueError, TypeError):
             return None
-        rows = b"".join([item.vector for item in plain])
-        return _Gathered(ids, np.arange(len(ids)), np.ones(len(ids), np.bool_), rows, len(records))
 
-    def _gather(self, records: Sequence[Record], refusals: dict[int, Refusal]) -> _Gathered:
+    def _gather(self, records: Sequence[Record], values: list[bytes | None], refusals: dict[int, Refusal]) -> _Gathered:
         names, indices, inserts, rows = [], [], [], []
         labels: list[str | None] = []
         size, taken = 0, len(records)
-        values = [record.value() for record in records]
         quickly = self._quick_json.read_all(values) if self._quick_json.applies else repeat(None)
         for index, (record, value, quick) in enumerate(zip(records, values, quickly, strict=False)):
             try:

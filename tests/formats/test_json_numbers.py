@@ -12,6 +12,9 @@ from vecsketch.serde.framing import ValueReader
 from vecsketch.serde.json_numbers import QuickJson
 from vecsketch.serde.shapes import Layout
 
+from support.data import Record
+from support.decoding import NOW, decode, listed
+
 LAYOUT = Layout(16)
 ONES = ", ".join("1" * 15)
 
@@ -81,3 +84,37 @@ def test_another_list_is_never_taken_for_the_vector(document):
 def test_a_cut_off_record_is_declined():
     value = json.dumps({"vector": [0.123456789012] * 16}).encode()
     assert [quickly(value[:end]) for end in range(len(value))] == [None] * len(value)
+
+
+@pytest.mark.parametrize("place", [0, 2])
+@pytest.mark.parametrize(
+    "odd",
+    [
+        None,
+        b"{}",
+        {"id": 5},
+        {"id": "é"},
+        {"id": ""},
+        {"id": 1.5},
+        {"id": True},
+        {"id": 7_310_584_926_037},
+        {"id": str([2] * 16), "vector": [3]},
+        {"id": str([2] * 16), "vector": [7_310_584_926_037]},
+        {"more": 1},
+        {"vector": [0] * 16},
+        {"vector": [1e39] * 16},
+        {"vector": [1] * 17},
+    ],
+    ids=repr,
+)
+def test_a_batch_of_plain_records_and_one_other_means_what_the_general_path_says(odd, place, monkeypatch):
+    def outcome():
+        decoded = decode([Record(n, value, b"key", NOW) for n, value in enumerate(values)], LAYOUT)
+        return listed(decoded), [(reject.record.offset(), reject.refusal.code) for reject in decoded.rejects]
+
+    values = [json.dumps({"id": f"a{n}", "vector": [n + 0.5] * 16}).encode() for n in range(3)]
+    assert QuickJson(LAYOUT).read_plain(values)[0] == ["a0", "a1", "a2"]
+    values[place] = json.dumps(json.loads(values[place]) | odd).encode() if isinstance(odd, dict) else odd
+    quick = outcome()
+    monkeypatch.setattr("vecsketch.serde.json_numbers._LEAST_DIM", 17)
+    assert quick == outcome()
