@@ -12,7 +12,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from vecsketch.cli.local.process import Child
 
 from . import datasets
-from .pipeline import CORES, DEFAULTS, bench_rig, fill, pin, rate, worker_samples
+from .workers import CORES, DEFAULTS, bench_rig, fill, pin, rate, side_by_side
 from tests.support.data import binary
 from tests.support.rig import metric
 
@@ -46,14 +46,9 @@ def round_trips(rig, asks, replies, op, vectors):
 
 
 def checkpoints(rig, report, stream):
-    """Runs with and without take turns to go first, and each pair gives one cost."""
-    runs = []
-    for n in range(report.pick(1, 6)):
-        pair = {
-            every: worker_samples(rig, f"run{n}-{every}", stream, BACKLOG, redis={"checkpoint_every": every})
-            for every in (("1h", "5s") if n % 2 else ("5s", "1h"))
-        }
-        runs.append((pair["5s"], pair["1h"]))
+    """Each worker of a pair runs half the time, so 10 s by the clock is 5 s of its own."""
+    both = [(stream, {"redis": {"checkpoint_every": every}}) for every in ("10s", "1h")]
+    runs = [side_by_side(rig, BACKLOG, *both) for _ in range(report.pick(1, 3))]
     share = np.median([(saving[-1][3] - saving[0][3]) / (saving[-1][0] - saving[0][0]) for saving, _ in runs])
     pairs = [list(map(rate, pair)) for pair in runs]
     (saving, plain), costs = np.median(pairs, axis=0), ", ".join(f"{1 - saving / plain:.1%}" for saving, plain in pairs)

@@ -5,59 +5,31 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgpack
 import numpy as np
-import psutil
 
 from vecsketch.cli.local.process import Child
-from vecsketch.cli.local.services import local_services
 
 from . import datasets
 from .harness import race
+from .workers import (
+    CORES,
+    DEFAULTS,
+    PARTITIONS,
+    bench_rig,
+    fill,
+    on_the_workers_core,
+    pin,
+    rate,
+    side_by_side,
+    worker_samples,
+    worker_turns,
+)
 from tests.support.data import as_json, binary
-from tests.support.rig import Rig, metrics
 
-PARTITIONS, PACK = 3, 1000
-DEFAULTS = {"redis": {"checkpoint_every": "5s"}, "kafka": {"session_timeout": "10s"}}
-CORES = sorted(os.sched_getaffinity(0))
-
-
-def pin(pid, cores):
-    for thread in psutil.Process(pid).threads():
-        with suppress(ProcessLookupError):
-            os.sched_setaffinity(thread.id, cores)
-
-
-@contextmanager
-def bench_rig():
-    """The process under test will get the last core, and the broker, Redis and this script have the first."""
-    with (
-        local_services(apache_kafka=True) as services,
-        Rig(services.brokers, services.redis_url, services.folder) as rig,
-    ):
-        for pid in (os.getpid(), *(child.process.pid for child in services.children)):
-            pin(pid, CORES[:1])
-        rig.renew_producer(**{"linger.ms": 20, "queue.buffering.max.messages": 10**6})
-        try:
-            yield rig
-        finally:
-            pin(os.getpid(), CORES)
-
-
-def fill(rig, name, count, record):
-    topic, step = rig.create_topic(name, PARTITIONS), min(100_000, count // 20)
-    for start in range(0, count, step):
-        rig.produce(topic, ((b"%d" % n, record(n)) for n in range(start, min(start + step, count))))
-    return topic
-
-
-def rate(samples):
-    """A second, from the first sample with any to the last."""
-    (start, first), *_, (end, last) = [sample[:2] for sample in samples if sample[1]]
-    return (last - first) / (end - start)
+PACK = 1000
 
 
 def peer_rate(rig, peer, topic, records, seconds):
@@ -76,22 +48,6 @@ def peer_rate(rig, peer, topic, records, seconds):
         return rate(samples())
 
 
-def worker_samples(rig, name, stream, vectors, **sections):
-    """Times, vectors applied, resident bytes and seconds spent on checkpoints, until a new worker is done."""
-    rig.configure({name: stream}, **DEFAULTS | sections)
-    worker, samples = rig.start_worker(wait=False), []
-    pin(worker.process.pid, CORES[-1:])
-    process = psutil.Process(worker.process.pid)
-    while not samples or samples[-1][1] < vectors:
-        applied, saving = metrics(worker, "vecsketch_vectors_total", "vecsketch_checkpoint_cpu_seconds_total")
-        samples.append((time.monotonic(), applied, process.memory_info().rss, saving))
-        if len(samples) > 120 and samples[-120][1] == applied:
-            raise RuntimeError(f"the worker stopped at {applied:,.0f} of {vectors:,} vectors")
-        time.sleep(0.5)
-    worker.stop()
-    return samples
-
-
 def resident_near(samples, count):
     """The median of the five samples nearest to a count."""
     return float(np.median([rss for _, _, rss, _ in sorted(samples, key=lambda sample: abs(sample[1] - count))[:5]]))
@@ -107,13 +63,14 @@ def single_records(rig, report, vectors):
     report.table("resident", [f"At {count // 10:,} records", f"At {count:,}", "Change", "Highest sample"], [row])
     part = min(count, 3_000_000)
     churning = worker_samples(rig, "churn", {"topics": [topic], "dim": 128, "window": 100_000}, part)
-    scored = worker_samples(rig, "scored", {"topics": [topic], "dim": 128, "window": "1h", "scores": {}}, part)
-    unscored = rate([sample for sample in samples if sample[1] <= scored[-1][1]])
+    # Checkpoints go by the clock, and so would weigh more on the worker that needs fewer turns.
+    stream, unsaved = {"topics": [topic], "dim": 128, "window": "1h"}, {"redis": {"checkpoint_every": "1h"}}
+    scored, unscored = side_by_side(rig, part, (stream | {"scores": {}}, unsaved), (stream, unsaved))
     return [
         ("One vector a record", rate(samples), "stock Faust `take()`, decode only", faust),
         ("The same", rate(samples), "bare confluent-kafka loop, decode only", bare),
         ("The same, every vector stored (`window = 100000`)", rate(churning), "the same loop", bare),
-        ("One vector a record, with a score for each", rate(scored), "the worker without scores", unscored),
+        ("One vector a record, with a score for each", rate(scored), "the worker without scores", rate(unscored)),
     ]
 
 
@@ -124,16 +81,18 @@ def packed_records(rig, report, vectors):
         return [str(n * PACK + i) for i in range(PACK)], vectors[n % distinct * PACK :][:PACK]
 
     fill(rig, "packed", packs, lambda n: msgpack.packb({"ids": pack(n)[0], "vectors": pack(n)[1].tobytes()}))
-    worker = rate(worker_samples(rig, "packed", {"dim": 128, "window": "1h"}, packs * PACK))
-    shards, seconds = [rig.config.streams["packed"].new_sketches() for _ in range(PARTITIONS)], 0.0
-    for first in range(0, packs, 8):
-        ids, rows = zip(*map(pack, range(first, min(first + 8, packs))), strict=True)
-        ids, rows, sketches = [name for part in ids for name in part], np.vstack(rows), shards[first // 8 % PARTITIONS]
-        started = time.process_time()
-        sketches["neighbors"].update(rows, ids=ids, timestamps=10**12 + 4 * first)
-        sketches["density"].update(rows, timestamps=10**12 + 4 * first)
-        seconds += time.process_time() - started
-    return [(f"{PACK:,} vectors a record", worker, "both sketches alone, in a loop", packs * PACK / seconds)]
+    shards, first, seconds = None, 0, 0.0
+    for samples in worker_turns(rig, "packed", {"dim": 128, "window": "1h"}, packs * PACK):
+        shards = shards or [rig.config.streams["packed"].new_sketches() for _ in range(PARTITIONS)]
+        with on_the_workers_core():
+            while first * PACK < samples[-1][1]:
+                ids, rows = zip(*map(pack, range(first, min(first + 8, packs))), strict=True)
+                ids, rows = [name for part in ids for name in part], np.vstack(rows)
+                sketches, started = shards[first // 8 % PARTITIONS], time.process_time()
+                sketches["neighbors"].update(rows, ids=ids, timestamps=10**12 + 4 * first)
+                sketches["density"].update(rows, timestamps=10**12 + 4 * first)
+                first, seconds = first + 8, seconds + time.process_time() - started
+    return [(f"{PACK:,} vectors a record", rate(samples), "both sketches alone, in a loop", packs * PACK / seconds)]
 
 
 def json_records(rig, report):
@@ -147,13 +106,15 @@ def json_records(rig, report):
         return b'{"id": "%d", "vector": %s}' % (n, lists[n % len(lists)])
 
     fill(rig, "json", count, record)
-    samples = worker_samples(rig, "json", {"dim": 384, "window": "1h"}, count)
+    values, seconds = list(map(record, range(500))), []
+    for samples in worker_turns(rig, "json", {"dim": 384, "window": "1h"}, count):  # noqa: B007
+        with on_the_workers_core():
+            seconds += race(lambda: [json.loads(value) for value in values], rounds=2)
     early = [sample for sample in samples if sample[1] <= 150_000]
-    values = list(map(record, range(3000)))
-    (seconds,) = race(lambda: [json.loads(value) for value in values])
+    peer, early_peer = (np.mean(len(values) / np.array(seconds[: len(part)])) for part in (samples, early))
     return [
-        ("JSON, 384 numbers", rate(samples), "a loop of `json.loads`, without Kafka", len(values) / seconds),
-        ("Its first 150,000, all stored", rate(early), "the same loop", len(values) / seconds),
+        ("JSON, 384 numbers", rate(samples), "a loop of `json.loads`, without Kafka", peer),
+        ("Its first 150,000, all stored", rate(early), "the same loop", early_peer),
     ]
 
 
