@@ -82,7 +82,9 @@ def packed_records(rig, report, vectors):
 
     fill(rig, "packed", packs, lambda n: msgpack.packb({"ids": pack(n)[0], "vectors": pack(n)[1].tobytes()}))
     shards, first, seconds = None, 0, 0.0
-    for samples in worker_turns(rig, "packed", {"dim": 128, "window": "1h"}, packs * PACK):
+    # The worker has a little over half of the time, so this is about 5 s of its own.
+    saving = {"checkpoint_every": "9s"}
+    for samples in worker_turns(rig, "packed", {"dim": 128, "window": "1h"}, packs * PACK, redis=saving):
         shards = shards or [rig.config.streams["packed"].new_sketches() for _ in range(PARTITIONS)]
         with on_the_workers_core():
             while first * PACK < samples[-1][1]:

@@ -60,9 +60,23 @@ def test_numbers_as_producers_write_them_take_the_fast_path_and_give_the_same_bi
 def test_any_token_is_read_as_the_general_path_reads_it(token):
     assert_same_or_declined(f'{{"id": 7, "vector": [{token}, {ONES}]}}'.encode())
     assert_same_or_declined(f"[{ONES}, {token}]".encode())
-    # Only a number far from the end of its record is read many digits at once.
+    # Only numbers that follow a fraction, far from the end of their record, are read many at once.
     for number in (token, f"0.{token}", f"-3.{token}"):
-        assert_same_or_declined(f'{{"id": 7, "vector": [{number}, {ONES}]{" " * 40}}}'.encode())
+        assert_same_or_declined(f'{{"id": 7, "vector": [0.25, {number}, {ONES[3:]}]{" " * 200}}}'.encode())
+
+
+@pytest.mark.parametrize("separator", [",", ", ", " , ", ",\n  "])
+@pytest.mark.parametrize("dim", [16, 129, 130, 131, 384])
+def test_embeddings_of_any_length_and_spacing_give_their_own_bits(dim, separator):
+    rng = np.random.default_rng(dim)
+    vectors = (rng.normal(size=(30, dim + 1)) * 10.0 ** rng.choice([-5, -2, -2, -2, 0, 1], (30, dim + 1))).astype("<f4")
+
+    def value(numbers):
+        return f'{{"vector": [{separator.join(map(repr, numbers.tolist()))}], "more": {[0.25] * 200}}}'.encode()
+
+    for vector in vectors:
+        assert quickly(value(vector[:dim]), Layout(dim)).vectors == vector[:dim].tobytes()
+        assert quickly(value(vector), Layout(dim)) is quickly(value(vector[2:]), Layout(dim)) is None
 
 
 @pytest.mark.parametrize(
@@ -82,7 +96,7 @@ def test_another_list_is_never_taken_for_the_vector(document):
 
 
 def test_a_cut_off_record_is_declined():
-    value = json.dumps({"vector": [0.123456789012] * 16}).encode()
+    value = json.dumps({"vector": [0.12345678901234567] * 16}).encode()
     assert [quickly(value[:end]) for end in range(len(value))] == [None] * len(value)
 
 
