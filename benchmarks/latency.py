@@ -64,11 +64,11 @@ def run(report):
         topic = fill(rig, "live", BACKLOG, lambda n: binary(str(n), vectors[n % len(vectors)]))
         stream = {"topics": [topic], "dim": 128, "window": "1h"}
         capacity = checkpoints(rig, report, stream)
+        rig.configure({"live": stream}, **DEFAULTS)
         there, back = rig.create_topic("there", 1), rig.create_topic("back", 1)
         with helper(rig, "echo", there, back) as echo:
             pin(echo.process.pid, CORES[-1:])
             bare = round_trips(rig, there, back, "neighbors", queries)
-        rig.configure({"live": stream}, **DEFAULTS)
         worker, topics = rig.start_worker(), (rig.config.kafka.queries_topic, rig.config.kafka.replies_topic)
         pin(worker.process.pid, CORES[-1:])
         worker.wait_until(lambda: metric(worker, "vecsketch_vectors_total") >= BACKLOG, 120)
