@@ -16,7 +16,7 @@ from . import documents
 from .errors import Refusal
 from .json_kernels import FAILED, POWERS, find_lists
 from .limits import MAX_MESSAGE_BYTES
-from .shapes import Content, Layout, plain_struct, read_document
+from .shapes import Content, Layout, Plain, plain_struct, read_document
 
 # Shorter vectors are as quick by the general path.
 _LEAST_DIM = 16
@@ -48,11 +48,11 @@ class QuickJson:
         if layout.format != "debezium" and (plain := plain_struct(layout, tuple[int])):
             self._decode_plain = msgspec.json.Decoder(plain).decode
 
-    def read_plain(self, values: Sequence[bytes | None]) -> tuple[Sequence[str], bytes] | None:
-        """The ids and the vectors end to end, if every value holds an id, a list of numbers and nothing else."""
+    def read_plain(self, values: Sequence[bytes | None]) -> Plain | None:
+        """None unless every value holds an id, a list of numbers and nothing else."""
         shortest, dim = 2 * self._layout.dim, self._layout.dim
         usable = [value for value in values if value and shortest < len(value) <= MAX_MESSAGE_BYTES]
-        if not (self.applies and self._decode_plain and values) or len(usable) < len(values):
+        if not (self.applies and self._decode_plain and values) or len(usable) < len(values) or usable[0][:1] != b"{":
             return None
         try:
             # A topic of another shape shows in its first value, before all are parsed.
@@ -60,7 +60,7 @@ class QuickJson:
                 vectors, rests = _cut_lists(part, dim)
                 plain = list(map(self._decode_plain, rests))
             if all(item.vector == (_MARK,) for item in plain):
-                return id_texts([item.id for item in plain]), vectors.tobytes()
+                return Plain(id_texts([item.id for item in plain]), vectors.tobytes())
         except (msgspec.DecodeError, ValueError):
             pass
         return None

@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, compress, repeat
-from typing import Annotated, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import msgspec
 import numpy as np
 
 from ..sketch_core.base import Changes, rows_of
-from ..sketch_core.ids import Ids, id_texts
+from ..sketch_core.ids import Ids
 from ..sketch_core.jit import Array
 from ..sketch_core.vectors import FAULTS, NOT_FINITE, find_faults
 from .errors import Refusal
 from .framing import Schemas, ValueReader
 from .json_numbers import QuickJson
 from .keys import read_id
-from .shapes import Layout, plain_struct
+from .plain_msgpack import PlainMsgpack
+from .shapes import Layout
 
 # Sparse vectors grow when decoded, so a batch of them is taken in parts.
 _MOST_DECODED_BYTES = 2**25
@@ -68,7 +68,7 @@ class RecordDecoder:
         self._layout = layout
         self._metric = metric
         self._position = f"{topic}:{partition}"
-        self._decode_plain = _plain_decoder(layout)
+        self._plain_msgpack = PlainMsgpack(layout)
         self._quick_json = QuickJson(layout)
 
     def decode(self, records: Sequence[Record], latest_timestamp: int | None = None) -> Decoded:
@@ -101,20 +101,10 @@ class RecordDecoder:
         )
 
     def _gather_plain(self, values: Sequence[bytes | None]) -> _Gathered | None:
-        """The fast path: every value holds an id and a vector, and nothing else."""
-        if (plain := self._read_plain_msgpack(values) or self._quick_json.read_plain(values)) is None:
+        if (plain := self._plain_msgpack.read(values) or self._quick_json.read_plain(values)) is None:
             return None
-        ids, rows = plain
-        return _Gathered(ids, np.arange(len(ids)), np.ones(len(ids), np.bool_), rows, len(ids))
-
-    def _read_plain_msgpack(self, values: Sequence[bytes | None]) -> tuple[Sequence[str], bytes] | None:
-        if self._decode_plain is None:
-            return None
-        try:
-            plain = list(map(self._decode_plain, values))
-            return id_texts([item.id for item in plain]), b"".join([item.vector for item in plain])
-        except (msgspec.DecodeError, ValueError, TypeError):
-            return None
+        sources = np.repeat(np.arange(len(values)), plain.counts)
+        return _Gathered(plain.ids, sources, np.ones(len(sources), np.bool_), plain.rows, len(values))
 
     def _gather(self, records: Sequence[Record], values: list[bytes | None], refusals: dict[int, Refusal]) -> _Gathered:
         names, indices, inserts, rows = [], [], [], []
@@ -175,9 +165,3 @@ def _refuse_timestamps(timestamps: Array, latest: int, sources: Array, refusals:
             message = f"the timestamp {timestamp} is further ahead of the worker's clock than max_clock_skew"
             refusal = Refusal("future_timestamp", message)
         refusals.setdefault(int(sources[row]), refusal)
-
-
-def _plain_decoder(layout: Layout) -> Any:
-    sized = Annotated[bytes, msgspec.Meta(min_length=4 * layout.dim, max_length=4 * layout.dim)]
-    plain = plain_struct(layout, sized) if layout.format in ("auto", "msgpack") else None
-    return plain and msgspec.msgpack.Decoder(plain).decode

@@ -51,6 +51,16 @@ class Content(NamedTuple):
     labels: Sequence[str | None] | None = None
 
 
+class Plain(NamedTuple):
+    """Values that hold ids and vectors, and nothing else."""
+
+    ids: Sequence[str]
+    #: Float32 vectors, end to end.
+    rows: bytes
+    #: How many vectors each value has.
+    counts: Sequence[int] | int = 1
+
+
 def plain_struct(layout: Layout, vector_type: Any) -> Any:
     """For the fast paths, the type of a value that holds an id and a vector and nothing else; or None."""
     names = {"id": layout.id_field, "vector": layout.vector_field}

@@ -1,0 +1,56 @@
+"""The fast path for msgpack: whole batches in one of the two forms that the client writes."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Annotated, Any
+
+import msgspec
+
+from ..sketch_core.ids import MAX_ID_BYTES, id_texts
+from .limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_NUMBERS, MAX_RECORD_VECTORS
+from .shapes import Layout, Plain, plain_struct
+
+# No character takes more than four bytes.
+_ShortId = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_BYTES // 4)]
+
+
+class PlainMsgpack:
+    def __init__(self, layout: Layout) -> None:
+        self._row_bytes = 4 * layout.dim
+        self._single: Any = None
+        self._packed: Any = None
+        if layout.format not in ("auto", "msgpack"):
+            return
+        sized = Annotated[bytes, msgspec.Meta(min_length=self._row_bytes, max_length=self._row_bytes)]
+        if single := plain_struct(layout, sized):
+            self._single = msgspec.msgpack.Decoder(single).decode
+        if single and layout.label_field is None and layout.vector_field not in ("ids", "vectors"):
+            most = min(MAX_RECORD_VECTORS, MAX_MESSAGE_NUMBERS // layout.dim)
+            ids = Annotated[list[_ShortId], msgspec.Meta(min_length=1, max_length=most)]
+            fields: Any = [("ids", ids), ("vectors", memoryview)]
+            self._packed = msgspec.msgpack.Decoder(msgspec.defstruct("Pack", fields, forbid_unknown_fields=True)).decode
+
+    def read(self, values: Sequence[Any]) -> Plain | None:
+        """None unless all are valid, and of the same form."""
+        for decode, read in ((self._single, self._read_single), (self._packed, self._read_packed)):
+            try:
+                if decode and values:
+                    return read(values)
+            except (msgspec.DecodeError, ValueError, TypeError):
+                pass
+        return None
+
+    def _read_single(self, values: Sequence[bytes]) -> Plain:
+        items = list(map(self._single, values))
+        return Plain(id_texts([item.id for item in items]), b"".join([item.vector for item in items]))
+
+    def _read_packed(self, values: Sequence[bytes]) -> Plain | None:
+        if max(map(len, values)) > MAX_MESSAGE_BYTES:
+            return None
+        packs = []
+        for pack in map(self._packed, values):
+            if len(pack.vectors) != len(pack.ids) * self._row_bytes:
+                return None
+            packs.append(pack)
+        ids = list(chain.from_iterable(pack.ids for pack in packs))
+        return Plain(ids, b"".join([pack.vectors for pack in packs]), [len(pack.ids) for pack in packs])
