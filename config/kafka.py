@@ -108,6 +108,8 @@ class KafkaConfig:
             "fetch.error.backoff.ms": 100,
             "topic.metadata.refresh.interval.ms": 3000,
             "queued.max.messages.kbytes": 16_384,
+            # The default megabyte holds so few long JSON records that each batch's fixed costs show.
+            "max.partition.fetch.bytes": 4 * 2**20,
         }
         fixed = {
             "group.id": self.prefix,

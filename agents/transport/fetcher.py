@@ -16,7 +16,7 @@ from .topic import BatchTopic
 
 # A batch is bounded so that queries and checkpoints get their turn on a shard.
 _BATCH_RECORDS = 8192
-_BATCH_BYTES = 4 * 2**20
+_BATCH_BYTES = 8 * 2**20
 
 
 @dataclass(eq=False)
