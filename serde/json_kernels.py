@@ -26,6 +26,12 @@ def _skip_spaces(text: Array, at: int) -> int:
 
 
 @step
+def _not_digits(eight: int) -> int:
+    """Not zero if any of these bytes is above 9."""
+    return (eight | (eight + 0x0606060606060606)) & -0x0F0F0F0F0F0F0F10
+
+
+@step
 def _join_digits(eight: int) -> int:
     """The number whose decimal digits are these bytes, the first lowest."""
     eight = (eight * 10 + (eight >> 8)) & 0x00FF00FF00FF00FF
@@ -39,7 +45,7 @@ def _digits(text: Array, at: int, mantissa: int) -> tuple[int, int, int]:
     taken = 0
     while at + 8 <= len(text) and mantissa < 10**10:
         eight = eight_bytes(text, at) - 0x3030303030303030
-        if (eight | (eight + 0x0606060606060606)) & -0x0F0F0F0F0F0F0F10:
+        if _not_digits(eight):
             break
         mantissa, at, taken = mantissa * 10**8 + _join_digits(eight), at + 8, taken + 8
     while 0 <= _byte(text, at) - _ZERO <= 9:
@@ -97,7 +103,7 @@ def _padded(eight: int, count: int) -> tuple[int, int]:
     """Up to eight of `count` digits followed by zeros, and bits that are set if any is no digit."""
     half = 4 * min(max(count, 0), 8)
     digits = (eight ^ 0x3030303030303030) & ~(-1 << half << half)
-    return _join_digits(digits), (digits | (digits + 0x0606060606060606)) & -0x0F0F0F0F0F0F0F10
+    return _join_digits(digits), _not_digits(digits)
 
 
 @step

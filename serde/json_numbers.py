@@ -48,22 +48,26 @@ class QuickJson:
         if layout.format != "debezium" and (plain := plain_struct(layout, tuple[int])):
             self._decode_plain = msgspec.json.Decoder(plain).decode
 
-    def read_plain(self, values: Sequence[bytes | None]) -> Plain | None:
+    def read_plain(self, values: Sequence[Any]) -> Plain | None:
         """None unless every value holds an id, a list of numbers and nothing else."""
-        shortest, dim = 2 * self._layout.dim, self._layout.dim
-        usable = [value for value in values if value and shortest < len(value) <= MAX_MESSAGE_BYTES]
-        if not (self.applies and self._decode_plain and values) or len(usable) < len(values) or usable[0][:1] != b"{":
+        if not (self.applies and values and all(values)) or values[0][:1] != b"{":
             return None
+        # A value too short for its numbers must not get room for them.
+        if min(map(len, values)) <= 2 * self._layout.dim or max(map(len, values)) > MAX_MESSAGE_BYTES:
+            return None
+        # A topic of another shape shows in its first value, before all are parsed.
+        return self._parse_plain(values[:1]) and self._parse_plain(values)
+
+    def _parse_plain(self, values: Sequence[bytes]) -> Plain | None:
+        if self._decode_plain is None:
+            return None
+        vectors, rests = _cut_lists(values, self._layout.dim)
         try:
-            # A topic of another shape shows in its first value, before all are parsed.
-            for part in (usable[:1], usable):
-                vectors, rests = _cut_lists(part, dim)
-                plain = list(map(self._decode_plain, rests))
-            if all(item.vector == (_MARK,) for item in plain):
-                return Plain(id_texts([item.id for item in plain]), vectors.tobytes())
+            plain = list(map(self._decode_plain, rests))
+            ids = id_texts([item.id for item in plain])
         except (msgspec.DecodeError, ValueError):
-            pass
-        return None
+            return None
+        return Plain(ids, vectors.tobytes()) if all(item.vector == (_MARK,) for item in plain) else None
 
     def read_all(self, values: Sequence[bytes | None]) -> Iterator[Content | None]:
         """For each, None unless it is valid, and its one vector is a plain list of numbers."""

@@ -62,6 +62,7 @@ def test_any_token_is_read_as_the_general_path_reads_it(token):
     assert_same_or_declined(f"[{ONES}, {token}]".encode())
     # Only numbers that follow a fraction, far from the end of their record, are read many at once.
     for number in (token, f"0.{token}", f"-3.{token}"):
+        assert_same_or_declined(f'{{"id": 7, "vector": [{number}, {ONES}]{" " * 40}}}'.encode())
         assert_same_or_declined(f'{{"id": 7, "vector": [0.25, {number}, {ONES[3:]}]{" " * 200}}}'.encode())
 
 
@@ -95,8 +96,9 @@ def test_another_list_is_never_taken_for_the_vector(document):
     assert quickly(json.dumps(document).encode()) is None
 
 
-def test_a_cut_off_record_is_declined():
-    value = json.dumps({"vector": [0.12345678901234567] * 16}).encode()
+@pytest.mark.parametrize("number", [0.123456789012, 0.12345678901234567])
+def test_a_cut_off_record_is_declined(number):
+    value = json.dumps({"vector": [number] * 16}).encode()
     assert [quickly(value[:end]) for end in range(len(value))] == [None] * len(value)
 
 
