@@ -10,8 +10,20 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .nibbles import _HALF, _SHORTS, _shuffle
-from .simd import _HALVES, _I32, _WORDS, LANES, _add_byte_products, _call, _has, _operation, _words
+from .simd import (
+    _HALF,
+    _HALVES,
+    _I32,
+    _SHORTS,
+    _WORDS,
+    LANES,
+    _add_byte_products,
+    _call,
+    _has,
+    _operation,
+    _shuffle,
+    _words,
+)
 
 _ROWS, _EIGHT = 4, ir.VectorType(_I32, 8)
 
@@ -84,29 +96,30 @@ def _sixteen_with_avx2(builder: Any, tile: _Tile, first: int) -> list[Any]:
 
 
 @_operation
-def tile_products(_typing: Any, columns: Any, at: Any, step: Any, rows: Any, wide: Any) -> Any:
+def tile_products(_typing: Any, columns: Any, at: Any, step: Any, rows: Any, wide: Any, start: Any, depth: Any) -> Any:
     """Each of four rows' products with the first sixteen columns, and then each one's with the other sixteen.
 
     `columns` has a word of four unsigned bytes for each of the 32 columns at the index `at`, and each further four
-    bytes `step` words on. `rows` (4, width) is int8, and `wide` holds it again as int16.
+    bytes `step` words on. `rows` (4, width) is int8, and `wide` holds it again as int16. The products are over
+    `depth` times four of their numbers, from `start` on.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip((columns, rows, wide), (values[0], *values[3:]), strict=True)
+        pairs = zip((columns, rows, wide), (values[0], *values[3:5]), strict=True)
         first, *both = (context.make_array(kind)(context, builder, value) for kind, value in pairs)
         width = builder.extract_value(both[0].shape, 1)
-        narrow_rows, wide_rows = (
-            [builder.gep(array.data, [builder.mul(width, width.type(row))]) for row in range(_ROWS)] for array in both
-        )
-        depth = builder.lshr(width, width.type(2))
-        tile = _Tile(builder.gep(first.data, [values[1]]), values[2], narrow_rows, wide_rows, depth)
+        offsets = [builder.add(builder.mul(width, width.type(row)), values[5]) for row in range(_ROWS)]
+        narrow_rows, wide_rows = ([builder.gep(array.data, [offset]) for offset in offsets] for array in both)
+        tile = _Tile(builder.gep(first.data, [values[1]]), values[2], narrow_rows, wide_rows, values[6])
         if _has(context, "avx2") and not _has(context, "avx512vnni"):
             sums = _sixteen_with_avx2(builder, tile, 0) + _sixteen_with_avx2(builder, tile, LANES)
         else:
             sums = _from_bytes(context, builder, tile)
         return context.make_tuple(builder, signature.return_type, sums)
 
-    return types.UniTuple(_words, 2 * _ROWS)(columns, types.intp, types.intp, rows, wide), generate
+    return types.UniTuple(_words, 2 * _ROWS)(
+        columns, types.intp, types.intp, rows, wide, types.intp, types.intp
+    ), generate
 
 
 @_operation

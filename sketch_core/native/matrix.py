@@ -11,27 +11,23 @@ _DEPTH = 128
 
 @compiled
 def _multiply(left: Array, right: Array, out: Array, symmetric: bool) -> None:
-    """Add the product of `left` (rows, depth) and `right` (depth, width) to `out`, four rows by 32 columns at a time.
+    """Add the product of `left` (rows, depth) and `right` (depth, width) to `out`, four rows by 16 columns at a time.
 
     If the product is `symmetric`, what lies below the diagonal is mostly left out.
     """
     width = right.shape[1]
     for first in range(0, len(right), _DEPTH):
-        for column in range(0, width, 2 * LANES):
-            for row in range(0, column + 2 * LANES if symmetric else len(left), 4):
-                a = b = c = d = e = f = g = h = floats(0.0)
+        for column in range(0, width, LANES):
+            for row in range(0, column + LANES if symmetric else len(left), 4):
+                a = b = c = d = floats(0.0)
                 w, x, y, z = left[row], left[row + 1], left[row + 2], left[row + 3]
                 for j in range(first, min(first + _DEPTH, len(right))):
-                    low, high = load(right, j * width + column), load(right, j * width + column + LANES)
-                    k = np.uint64(j)
-                    a, e = a + low * floats(w[k]), e + high * floats(w[k])
-                    b, f = b + low * floats(x[k]), f + high * floats(x[k])
-                    c, g = c + low * floats(y[k]), g + high * floats(y[k])
-                    d, h = d + low * floats(z[k]), h + high * floats(z[k])
+                    theirs, k = load(right, j * width + column), np.uint64(j)
+                    a, b = a + theirs * floats(w[k]), b + theirs * floats(x[k])
+                    c, d = c + theirs * floats(y[k]), d + theirs * floats(z[k])
                 at = row * width + column
-                for low, high in ((a, e), (b, f), (c, g), (d, h)):
-                    store(out, at, load(out, at) + low)
-                    store(out, at + LANES, load(out, at + LANES) + high)
+                for sums in (a, b, c, d):
+                    store(out, at, load(out, at) + sums)
                     at += width
 
 
@@ -40,7 +36,7 @@ def _zeros(rows: int, width: int) -> Array:
 
 
 def multiply(left: Array, right: Array, symmetric: bool = False) -> Array:
-    """The product of two matrices, in float32. The width of `right` must be a multiple of 32. It takes half the time
+    """The product of two matrices, in float32. The width of `right` must be a multiple of 16. It takes half the time
     if it is known to be `symmetric`.
     """
     padded, factor = np.zeros((len(left) + -len(left) % 4, len(right)), np.float32), _zeros(*right.shape)

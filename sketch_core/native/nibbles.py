@@ -1,73 +1,102 @@
-"""Table lookups by the four-bit halves of bytes, for the processors that have an instruction for them."""
+"""Table lookups by the four-bit halves of bytes, for sixteen points at a time.
 
+This is the scan of "Cache locality is not enough: High-Performance Nearest Neighbor Search with Product Quantization
+Fast Scan" (André, Kermarrec, Le Scouarnec). Its sums are whole numbers, and so the same on every processor.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
-from .simd import _BYTES, _I32, _WORDS, LANES, _call, _has, _operation, _words
+from .simd import _HALF, _I32, _SHORTS, _SIXTEEN_BYTES, _WORDS, LANES, _call, _has, _operation, _shuffle, _words
 
-_HALF, _SHORTS = ir.VectorType(ir.IntType(8), 32), ir.VectorType(ir.IntType(16), 16)
-
-
-@_operation
-def has_nibble_lookup(_typing: Any) -> Any:
-    """Whether `sum_nibble_entries` can be used. It is a constant, so only one branch on it is compiled."""
-    return types.boolean(), lambda context, _builder, _signature, _values: ir.IntType(1)(_has(context, "avx2"))
-
-
-def _shuffle(builder: Any, a: Any, b: Any, indices: Any) -> Any:
-    places = list(indices)
-    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(places))(places))
+#: Four positions of sixteen bytes each have these tables: one for each low nibble, one for each high nibble, and then
+#: the multipliers. Those are the first and third position's in turn, and then the second and fourth's.
+LOW_TABLES, HIGH_TABLES, MULTIPLIERS, TABLE_BYTES = 0, 64, 128, 160
+#: A multiplier may be at most the first, and all of them together at most the second, so that sums fit 16 bits.
+MOST_MULTIPLIER, MOST_MULTIPLIERS = 64, 257
 
 
-def _nibbles(builder: Any, vector: Any) -> list[Any]:
-    count = vector.type.count
-    return [builder.and_(vector, vector.type([15] * count)), builder.lshr(vector, vector.type([4] * count))]
+def _load(builder: Any, kind: Any, start: Any, offset: int) -> Any:
+    return builder.load(builder.bitcast(builder.gep(start, [_I32(offset)]), kind.as_pointer()), align=1)
 
 
-def _with_vbmi(builder: Any, tables: list[Any], lanes: Any) -> Any:
-    """One instruction looks up any of 64 bytes, so each byte of a lane finds its own table."""
-    sums, own_table = _WORDS(None), _BYTES([0, 16, 32, 48] * LANES)
-    ones = _BYTES([1] * 4 * LANES)
-    for table, nibbles in zip(tables, _nibbles(builder, lanes), strict=True):
-        found = _call(builder, "llvm.x86.avx512.permvar.qi.512", _BYTES, table, builder.or_(nibbles, own_table))
-        sums = _call(builder, "llvm.x86.avx512.vpdpbusd.512", _WORDS, sums, ones, found)
-    return sums
-
-
-def _with_avx2(builder: Any, tables: list[Any], lanes: Any) -> Any:
-    """Sixteen neighbouring bytes share one table, so the lanes' bytes are first sorted by their position.
-
-    Lanes 0 to 7 go to the even places and the others to the odd ones, which one multiplication can then part.
-    """
-    sums = [_SHORTS(None), _SHORTS(None)]
-    for half in range(2):
-        order = (4 * (place % 16 // 2 + place % 2 * 8) + 2 * half + place // 16 for place in range(32))
-        for table, nibbles in zip(tables, _nibbles(builder, _shuffle(builder, lanes, lanes, order)), strict=True):
-            own = _shuffle(builder, table, table, range(32 * half, 32 * half + 32))
-            found = _call(builder, "llvm.x86.avx2.pshuf.b", _HALF, own, nibbles)
-            for side, chosen in enumerate(([1, 0], [0, 1])):
-                widened = _call(builder, "llvm.x86.avx2.pmadd.ub.sw", _SHORTS, _HALF(chosen * 16), found)
-                sums[side] = builder.add(sums[side], widened)
-    halves = (
-        _shuffle(builder, sums[0], sums[1], [*range(first, first + 8), *range(first + 16, first + 24)])
-        for first in (0, 8)
+def _entries(builder: Any, kind: Any, look_up: Callable[[Any, Any], Any], codes: Any, tables: Any, at: int) -> Any:
+    """For each of the bytes at an offset, the sum of its two nibbles' entries."""
+    both = _load(builder, kind, codes, at)
+    low, high = builder.and_(both, kind([15] * kind.count)), builder.lshr(both, kind([4] * kind.count))
+    return builder.add(
+        look_up(_load(builder, kind, tables, LOW_TABLES + at), low),
+        look_up(_load(builder, kind, tables, HIGH_TABLES + at), high),
     )
-    return builder.sext(builder.add(*halves), _WORDS)
+
+
+def _with_avx2(builder: Any, codes: Any, tables: Any, count: int) -> Any:
+    """A register holds two positions. Interleaving two registers puts a point's entries side by side, where one
+    instruction multiplies and adds them.
+    """
+
+    def look_up(table: Any, nibbles: Any) -> Any:
+        return _call(builder, "llvm.x86.avx2.pshuf.b", _HALF, table, nibbles)
+
+    sums = [_SHORTS(None), _SHORTS(None)]
+    for number in range(count):
+        own_codes, own_tables = (
+            builder.gep(codes, [_I32(64 * number)]),
+            builder.gep(tables, [_I32(TABLE_BYTES * number)]),
+        )
+        a, b = (_entries(builder, _HALF, look_up, own_codes, own_tables, at) for at in (0, 32))
+        multipliers = _load(builder, _HALF, own_tables, MULTIPLIERS)
+        for side in range(2):
+            order = (half + 8 * side + point + source for half in (0, 16) for point in range(8) for source in (0, 32))
+            pairs = _shuffle(builder, a, b, order)
+            sums[side] = builder.add(
+                sums[side], _call(builder, "llvm.x86.avx2.pmadd.ub.sw", _SHORTS, pairs, multipliers)
+            )
+    halves = ([*range(first, first + 8), *range(first + 16, first + 24)] for first in (0, 8))
+    return builder.add(*(_shuffle(builder, sums[0], sums[1], half) for half in halves))
+
+
+def _portably(builder: Any, codes: Any, tables: Any, count: int) -> Any:
+    def look_up(table: Any, nibbles: Any) -> Any:
+        # LLVM turns this into one instruction on ARM, and on x86 from SSSE3 on.
+        found = _SIXTEEN_BYTES(None)
+        for lane in map(_I32, range(LANES)):
+            entry = builder.extract_element(table, builder.extract_element(nibbles, lane))
+            found = builder.insert_element(found, entry, lane)
+        return found
+
+    slot = cgutils.alloca_once(builder, _SHORTS)
+    builder.store(_SHORTS(None), slot)
+    with cgutils.for_range(builder, _I32(count)) as loop:
+        own_codes = builder.gep(codes, [builder.mul(loop.index, _I32(64))])
+        own_tables = builder.gep(tables, [builder.mul(loop.index, _I32(TABLE_BYTES))])
+        for position in range(4):
+            entries = _entries(builder, _SIXTEEN_BYTES, look_up, own_codes, own_tables, LANES * position)
+            pairs = _load(builder, _SIXTEEN_BYTES, own_tables, MULTIPLIERS + position % 2 * LANES)
+            multipliers = _shuffle(builder, pairs, pairs, [position // 2] * LANES)
+            products = builder.mul(builder.zext(entries, _SHORTS), builder.zext(multipliers, _SHORTS))
+            builder.store(builder.add(builder.load(slot), products), slot)
+    return builder.load(slot)
 
 
 @_operation
-def sum_nibble_entries(_typing: Any, low: Any, high: Any, lanes: Any) -> Any:
-    """For each lane, the sum of the table entries that its eight nibbles name.
+def sum_entries(_typing: Any, codes: Any, index: Any, tables: Any, count: Any) -> Any:
+    """For sixteen points, the sum over their bytes of the two nibbles' entries, times that position's multiplier.
 
-    `low` and `high` hold a table of sixteen int8 for the low and the high nibble of each of a lane's four bytes.
+    `codes` has, from `index` on, `count` times four positions, each with one byte of every point. `tables` has
+    `TABLE_BYTES` for each four. Both hold uint8, and the count is a constant. A byte's two entries must add up to less
+    than 256.
     """
+    if not isinstance(count, types.IntegerLiteral):
+        return None
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        *tables, indices = (builder.bitcast(value, _BYTES) for value in values)
-        if _has(context, "avx512vbmi") and _has(context, "avx512vnni"):
-            return _with_vbmi(builder, tables, indices)
-        return _with_avx2(builder, tables, indices) if _has(context, "avx2") else _WORDS(None)
+        first = builder.gep(context.make_array(codes)(context, builder, values[0]).data, [values[1]])
+        emit = _with_avx2 if _has(context, "avx2") else _portably
+        sums = emit(builder, first, context.make_array(tables)(context, builder, values[2]).data, count.literal_value)
+        return builder.zext(sums, _WORDS)
 
-    return _words(_words, _words, _words), generate
+    return _words(codes, types.intp, tables, count), generate

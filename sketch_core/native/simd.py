@@ -17,7 +17,9 @@ from numba.extending import intrinsic, models, overload, register_model
 LANES = 16
 _I32 = ir.IntType(32)
 _FLOATS, _WORDS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_I32, LANES)
-_BYTES, _LOW_BYTES = ir.VectorType(ir.IntType(8), 4 * LANES), ir.VectorType(ir.IntType(8), LANES)
+_BYTES, _SIXTEEN_BYTES = ir.VectorType(ir.IntType(8), 4 * LANES), ir.VectorType(ir.IntType(8), LANES)
+#: What one of AVX2's registers holds.
+_HALF, _SHORTS = ir.VectorType(ir.IntType(8), 2 * LANES), ir.VectorType(ir.IntType(16), LANES)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -53,6 +55,11 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 def _pick(builder: Any, vector: Any, indices: Any) -> Any:
     return builder.shuffle_vector(vector, vector, _WORDS(list(indices)))
+
+
+def _shuffle(builder: Any, a: Any, b: Any, indices: Any) -> Any:
+    places = list(indices)
+    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(places))(places))
 
 
 def _has(context: Any, feature: str) -> bool:
@@ -113,7 +120,7 @@ def load_bytes(_typing: Any, array: Any, index: Any) -> Any:
     """Sixteen elements of an int8 or uint8 array, one to a lane."""
 
     def emit(builder: Any, at: Any) -> Any:
-        narrow = builder.load(builder.bitcast(at, _LOW_BYTES.as_pointer()), align=1)
+        narrow = builder.load(builder.bitcast(at, _SIXTEEN_BYTES.as_pointer()), align=1)
         return builder.sext(narrow, _WORDS) if array.dtype.signed else builder.zext(narrow, _WORDS)
 
     return _on_array(_words, array, (), emit)
@@ -124,7 +131,7 @@ def store_low_bytes(_typing: Any, array: Any, index: Any, words: Any) -> Any:
     """Write the lowest byte of each lane, as sixteen elements of a byte array."""
 
     def emit(builder: Any, at: Any, value: Any) -> None:
-        builder.store(builder.trunc(value, _LOW_BYTES), builder.bitcast(at, _LOW_BYTES.as_pointer()), align=1)
+        builder.store(builder.trunc(value, _SIXTEEN_BYTES), builder.bitcast(at, _SIXTEEN_BYTES.as_pointer()), align=1)
 
     return _on_array(types.none, array, (_words,), emit)
 
@@ -422,45 +429,6 @@ def append_plane(_typing: Any, lanes: Any, plane: Any) -> Any:
         return builder.bitcast(builder.sub(builder.add(halves, halves), bits), _WORDS)
 
     return _pure(_words, (_words, types.uint32), emit)
-
-
-def _transpose_in_fours(builder: Any, source: Any, target: Any) -> None:
-    """`transpose_rows` as squares of four words, since narrower registers move words slowly between their halves."""
-    four, eight = ir.VectorType(_I32, 4), ir.VectorType(_I32, 8)
-    source, target = builder.bitcast(source, four.as_pointer()), builder.bitcast(target, eight.as_pointer())
-    for first_row, side in ((0, 0), (0, 1), (8, 0), (8, 1)):
-        rows = [builder.load(builder.gep(source, [_I32(2 * (first_row + i) + side)]), align=4) for i in range(8)]
-        vectors = [builder.shuffle_vector(rows[i], rows[i + 4], eight(list(range(8)))) for i in range(4)]
-        for _ in range(2):
-            pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
-            halves = (eight([first + i for i in (0, 2, 8, 10, 4, 6, 12, 14)]) for first in (0, 1))
-            vectors = [builder.shuffle_vector(a, b, half) for half in halves for a, b in pairs]
-        for i, vector in enumerate(vectors):
-            builder.store(vector, builder.gep(target, [_I32(2 * (4 * side + i) + first_row // 8)]), align=4)
-
-
-@_operation
-def transpose_rows(_typing: Any, rows: Any, index: Any, columns: Any) -> Any:
-    """Write the sixteen rows of eight words that start at an index to `columns` (8, 16)."""
-
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        source = builder.gep(context.make_array(rows)(context, builder, values[0]).data, [values[1]])
-        target = context.make_array(columns)(context, builder, values[2]).data
-        source, target = (builder.bitcast(each, _WORDS.as_pointer()) for each in (source, target))
-        if not _has(context, "avx512f"):
-            _transpose_in_fours(builder, source, target)
-            return context.get_dummy_value()
-        vectors = [builder.load(builder.gep(source, [_I32(i)]), align=4) for i in range(8)]
-        # Each round parts the even words from the odd ones. Three rounds sort them by their number modulo 8.
-        for _ in range(3):
-            pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
-            halves = (_WORDS(list(range(first, 2 * LANES, 2))) for first in (0, 1))
-            vectors = [builder.shuffle_vector(a, b, half) for half in halves for a, b in pairs]
-        for i, vector in enumerate(vectors):
-            builder.store(vector, builder.gep(target, [_I32(i)]), align=4)
-        return context.get_dummy_value()
-
-    return types.none(rows, types.intp, columns), generate
 
 
 @_operation

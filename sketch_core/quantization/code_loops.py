@@ -47,6 +47,7 @@ from .planes import (
     UNBIAS,
     Planes,
 )
+from .signature_blocks import ask_for_block, read_signature
 from .transform import GROUP, Projected
 
 #: Each field of the header: its lowest bit, its width, its bits of mantissa, and the exponent of its least value.
@@ -57,7 +58,7 @@ _AHEAD = 6
 
 
 class Codes(NamedTuple):
-    """Signatures by place (places * 8,), and the other planes by row (rows * `width`,), as uint32."""
+    """The blocks of signatures, and the other planes by row (rows * `width`,) as uint32."""
 
     signatures: Array
     rest: Array
@@ -182,7 +183,7 @@ def encode(planes: Planes, points: Projected, signatures: Array, rest: Array, fi
 @inlined
 def _ask_for(planes: Planes, codes: Codes, place: int) -> None:
     start, width = signed(codes.rows[np.uint64(place)]) * codes.width, planes.length - SIGNATURE_PLANES
-    prefetch(codes.signatures, place * SIGNATURE_WORDS)
+    ask_for_block(codes.signatures, place)
     for j in range(0, width + LANES - 1, LANES):
         prefetch(codes.rest, start + min(j, width - 1))
 
@@ -193,10 +194,10 @@ def _fetch(planes: Planes, codes: Codes, places: Array, i: int, code: Array) -> 
     for ahead in range(i + _AHEAD if i else 0, min(i + _AHEAD + 1, len(places))):
         _ask_for(planes, codes, signed(places[ahead]))
     place = signed(places[i])
-    store(code, 0, load(codes.signatures, place * SIGNATURE_WORDS))
+    read_signature(codes.signatures, place, code)
     for j in range(0, planes.length - SIGNATURE_PLANES, LANES):
         store(code, SIGNATURE_WORDS + j, load(codes.rest, signed(codes.rows[np.uint64(place)]) * codes.width + j))
-    return signed(codes.signatures[np.uint64(place * SIGNATURE_WORDS)])
+    return signed(code[0])
 
 
 @inlined

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..native.jit import Array, aligned, compiled, frozen, inlined
+from ..native.byte_tiles import tile_products
+from ..native.jit import Array, aligned, compiled, frozen, inlined, signed
 from ..native.matrix import multiply
 from ..native.padded import normalise_in_place, pad_into
 from ..native.simd import (
@@ -34,7 +35,9 @@ FARTHEST = 1e12
 # Rounded axes change a squared length by up to this share, so a smaller remainder is noise.
 _LENGTH_NOISE = 0.003
 # This many vectors pass over a group of axes while it is in the cache.
-_TILE = 16
+_TILE = 32
+# Flipping this bit of a signed byte adds 128 to it.
+_SIGN = np.int8(-128)
 
 
 class Transform(NamedTuple):
@@ -43,12 +46,11 @@ class Transform(NamedTuple):
     #: Padded with zeros to whole blocks.
     center: Array
     scale: float
-    #: The axes as (groups, block / 4, 32) words, so that one load gives four coordinates of sixteen axes.
+    #: The axes plus 128, as (groups, block / 4, 32) words, so that one load gives four coordinates of sixteen axes.
     packed: Array
     #: For each group, where its block starts.
     starts: Array
-    #: For each axis, 128 times the sum of its coordinates, and 1 over its length.
-    offsets: Array
+    #: For each axis, 1 over its length.
     factors: Array
     #: How many bytes each input number is rounded to: 1, or 2 where neighbours are very close.
     passes: int
@@ -58,17 +60,17 @@ class Transform(NamedTuple):
 
 def make_transform(center: Array, scale: float, axes: Array, starts: Array, passes: int, normalise: bool) -> Transform:
     """Pack `axes` (groups * 32, block) of int8 for the loops."""
-    interleaved = np.ascontiguousarray(axes).view(np.int32).reshape(len(starts), GROUP, -1).transpose(0, 2, 1)
+    interleaved = (np.ascontiguousarray(axes) ^ _SIGN).view(np.int32).reshape(len(starts), GROUP, -1).transpose(0, 2, 1)
     packed = aligned(interleaved.size, np.int32).reshape(interleaved.shape)
     packed[:] = interleaved
     lengths = np.sqrt(np.maximum(np.square(axes, dtype=np.int32).sum(axis=1), 1))
-    offsets, factors = 128 * axes.sum(axis=1, dtype=np.int32), (1 / lengths).astype(np.float32)
-    return Transform(np.array(center), scale, packed, starts.astype(np.int32), offsets, factors, passes, normalise)
+    factors = (1 / lengths).astype(np.float32)
+    return Transform(np.array(center), scale, packed, starts.astype(np.int32), factors, passes, normalise)
 
 
 def axes_of(transform: Transform) -> Array:
     """The `axes` that `make_transform` was given."""
-    return transform.packed.transpose(0, 2, 1).copy().view(np.int8).reshape(len(transform.offsets), -1)
+    return transform.packed.transpose(0, 2, 1).copy().view(np.int8).reshape(len(transform.factors), -1) ^ _SIGN
 
 
 @inlined
@@ -86,64 +88,75 @@ def _place(transform: Transform, vector: Array, work: Array) -> float:
     return float(total(squares))
 
 
+class _Rounded(NamedTuple):
+    """A tile of vectors as int8, and again as int16."""
+
+    numbers: Array
+    wide: Array
+    #: For each vector, the size of a step. For each of its blocks, what the 128 in the axes adds to a product.
+    steps: Array
+    excesses: Array
+
+
 @inlined
-def _take_byte(work: Array, rounded: Array) -> float:
-    """Round `work` to 255 steps, write them to `rounded` plus 128, and leave the remainder. Returns the step."""
-    peak = floats(1e-30)
+def _take_byte(work: Array, rounded: _Rounded, row: int) -> None:
+    """Round `work` to 255 steps, write them to a row of `rounded`, and leave the remainder."""
+    peak, numbers, wide, blocks = floats(1e-30), rounded.numbers[row], rounded.wide[row], rounded.excesses.shape[1]
     for i in range(0, len(work), LANES):
         peak = greatest(peak, magnitude(load(work, i)))
     step = largest(peak) / np.float32(127)
-    for i in range(0, len(work), LANES):
-        steps = floor(load(work, i) * floats(np.float32(1) / step) + floats(0.5))
-        store_low_bytes(rounded, i, words(steps) + words(128))
-        store(work, i, load(work, i) - steps * floats(step))
-    return float(step)
+    for block in range(blocks):
+        sums = words(0)
+        for i in range(block * len(work) // blocks, (block + 1) * len(work) // blocks, LANES):
+            steps = floor(load(work, i) * floats(np.float32(1) / step) + floats(0.5))
+            store_low_bytes(numbers, i, words(steps))
+            store(work, i, load(work, i) - steps * floats(step))
+            sums = sums + words(steps)
+        rounded.excesses[row, block] = 128 * total(sums)
+    for i in range(len(numbers)):
+        wide[i] = numbers[i]
+    rounded.steps[row] = step
 
 
 @inlined
-def _add_group(transform: Transform, group: int, low: Any, high: Any, step: float, out: Array) -> None:
-    for at, sums in ((group * GROUP, low), (group * GROUP + LANES, high)):
-        products = floats(sums - load(transform.offsets, at)) * load(transform.factors, at)
-        store(out, at, load(out, at) + products * floats(step))
+def _add_group(
+    transform: Transform, group: int, sums: tuple[Any, Any], rounded: _Rounded, row: int, out: Array
+) -> None:
+    excess = words(rounded.excesses[row, transform.starts[group] // (4 * transform.packed.shape[1])])
+    for at, own in ((group * GROUP, sums[0]), (group * GROUP + LANES, sums[1])):
+        products = floats(own - excess) * load(transform.factors, at)
+        store(out[row], at, load(out[row], at) + products * floats(rounded.steps[row]))
 
 
 @inlined
-def _rotate_four(transform: Transform, group: int, fours: Array, steps: Array, out: Array) -> None:
-    """Loading the axes limits the speed, so four vectors share each load."""
-    packed, first = transform.packed, transform.starts[group] // 4
-    a = b = c = d = e = f = g = h = words(0)
+def _rotate_four(transform: Transform, group: int, rounded: _Rounded, row: int, out: Array) -> None:
+    depth, start = transform.packed.shape[1], signed(transform.starts[group])
+    rows, wide = rounded.numbers[row : row + 4], rounded.wide[row : row + 4]
+    a, b, c, d, e, f, g, h = tile_products(transform.packed, group * depth * GROUP, GROUP, rows, wide, start, depth)
+    for i, sums in enumerate(((a, e), (b, f), (c, g), (d, h))):
+        _add_group(transform, group, sums, rounded, row + i, out)
+
+
+@inlined
+def _rotate_one(transform: Transform, group: int, rounded: _Rounded, row: int, out: Array) -> None:
+    packed, first, fours = transform.packed, transform.starts[group] // 4, rounded.numbers[row].view(np.int32)
+    low = high = words(0)
     for j in range(packed.shape[1]):
-        at, k = (group * packed.shape[1] + j) * GROUP, np.uint64(first + j)
-        low, high = load(packed, at), load(packed, at + LANES)
-        a, e = add_byte_products(a, words(fours[0, k]), low), add_byte_products(e, words(fours[0, k]), high)
-        b, f = add_byte_products(b, words(fours[1, k]), low), add_byte_products(f, words(fours[1, k]), high)
-        c, g = add_byte_products(c, words(fours[2, k]), low), add_byte_products(g, words(fours[2, k]), high)
-        d, h = add_byte_products(d, words(fours[3, k]), low), add_byte_products(h, words(fours[3, k]), high)
-    _add_group(transform, group, a, e, steps[0], out[0])
-    _add_group(transform, group, b, f, steps[1], out[1])
-    _add_group(transform, group, c, g, steps[2], out[2])
-    _add_group(transform, group, d, h, steps[3], out[3])
-
-
-@inlined
-def _rotate_one(transform: Transform, group: int, fours: Array, step: float, out: Array) -> None:
-    packed, first = transform.packed, transform.starts[group] // 4
-    a = b = c = d = words(0)
-    for j in range(0, packed.shape[1], 2):
-        at = (group * packed.shape[1] + j) * GROUP
-        even, odd = words(fours[np.uint64(first + j)]), words(fours[np.uint64(first + j + 1)])
-        a, b = add_byte_products(a, even, load(packed, at)), add_byte_products(b, even, load(packed, at + LANES))
-        at += GROUP
-        c, d = add_byte_products(c, odd, load(packed, at)), add_byte_products(d, odd, load(packed, at + LANES))
-    _add_group(transform, group, a + c, b + d, step, out)
+        at, four = (group * packed.shape[1] + j) * GROUP, words(fours[np.uint64(first + j)])
+        low, high = (
+            add_byte_products(low, load(packed, at), four),
+            add_byte_products(high, load(packed, at + LANES), four),
+        )
+    _add_group(transform, group, (low, high), rounded, row, out)
 
 
 @compiled
 def _project(transform: Transform, vectors: Array, rows: Array, out: Array, tails: Array) -> None:
     """Write the projections of `vectors[rows]` to `out` (count, axes), and fill `tails` (count,)."""
     tile, width = min(_TILE, len(rows)), len(transform.center)
-    work, rounded = np.empty((tile + 1, width), np.float32), np.empty((tile, width), np.uint8)
-    steps, fours = work[tile], rounded.view(np.int32)
+    work, block = np.empty((tile + 1, width), np.float32), 4 * transform.packed.shape[1]
+    numbers, wide = np.empty((tile, width), np.int8), np.empty((tile, width), np.int16)
+    rounded = _Rounded(numbers, wide, work[tile], np.empty((tile, width // block), np.int32))
     for first in range(0, len(rows), _TILE):
         count = min(_TILE, len(rows) - first)
         for i in range(count):
@@ -152,12 +165,12 @@ def _project(transform: Transform, vectors: Array, rows: Array, out: Array, tail
                 store(out[first + i], j, floats(0.0))
         for _ in range(transform.passes):
             for i in range(count):
-                steps[i] = _take_byte(work[i], rounded[i])
+                _take_byte(work[i], rounded, i)
             for group in range(len(transform.starts)):
                 for i in range(0, count - 3, 4):
-                    _rotate_four(transform, group, fours[i:], steps[i:], out[first + i :])
+                    _rotate_four(transform, group, rounded, i, out[first:])
                 for i in range(count - count % 4, count):
-                    _rotate_one(transform, group, fours[i], steps[i], out[first + i])
+                    _rotate_one(transform, group, rounded, i, out[first:])
         for i in range(first, first + count):
             squares = floats(0.0)
             for j in range(0, out.shape[1], LANES):
@@ -177,7 +190,7 @@ class Projected(NamedTuple):
 def project(transform: Transform, vectors: Array, rows: Array | None = None) -> Projected:
     """Project all of the read-only `vectors` (count, dim), or those in `rows`."""
     rows = np.arange(len(vectors)) if rows is None else rows
-    out, tails = np.empty((len(rows), len(transform.offsets)), np.float32), np.empty(len(rows), np.float32)
+    out, tails = np.empty((len(rows), len(transform.factors)), np.float32), np.empty(len(rows), np.float32)
     _project(transform, vectors, rows, out, tails)
     return Projected(out, tails)
 

@@ -32,7 +32,8 @@ from ..sampling.scan import Points
 # Coordinates are clamped here, which is beyond any real outlier but keeps every square finite.
 _FARTHEST = 1e12
 _NO_CENTROID = 2**30
-_PROBED = 2**31 - 1
+#: The score of a list that `take_nearest` has given out.
+TAKEN = 2**31 - 1
 _ITERATIONS = 4
 LIST_MASK = 2**32 - 1
 
@@ -112,14 +113,14 @@ def score(quantizer: CoarseQuantizer, rounded: Array, scores: Array) -> None:
 @inlined
 def take_nearest(scores: Array) -> tuple[int, int]:
     """The nearest list in `scores` that was not taken yet, and its score."""
-    lowest = words(_PROBED)
+    lowest = words(TAKEN)
     for i in range(0, len(scores), LANES):
         lowest = least(lowest, load(scores, i))
     best, first = smallest(lowest), 0
     lane = lowest_bit(~below(words(best), lowest))
     while scores[np.uint64(first + lane)] != best:
         first += LANES
-    scores[first + lane] = _PROBED
+    scores[first + lane] = TAKEN
     return first + lane, signed(best)
 
 
@@ -152,7 +153,7 @@ def nearest_of_four(
     best_a = best_b = best_c = best_d = words(_NO_CENTROID), words(0)
     for first in range(among[0], among[1], 2 * LANES):
         at = first // BLOCK * BLOCK * depth + first % BLOCK
-        a, b, c, d, e, f, g, h = tile_products(quantizer.packed, at, BLOCK, rounded, wide)
+        a, b, c, d, e, f, g, h = tile_products(quantizer.packed, at, BLOCK, rounded, wide, 0, depth)
         best_a = _keep_best(quantizer, first + LANES, e, _keep_best(quantizer, first, a, best_a))
         best_b = _keep_best(quantizer, first + LANES, f, _keep_best(quantizer, first, b, best_b))
         best_c = _keep_best(quantizer, first + LANES, g, _keep_best(quantizer, first, c, best_c))

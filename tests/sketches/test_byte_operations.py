@@ -1,6 +1,7 @@
-"""The operations that have code of their own for AVX-512, beside NumPy, whatever this processor has."""
+"""The operations that have code of their own for some processors, beside NumPy, whatever this processor has."""
 
 import os
+import platform
 import subprocess
 import sys
 from pathlib import Path
@@ -9,38 +10,44 @@ import numba
 import numpy as np
 import pytest
 
+from vecsketch.sketch_core.native import byte_tiles, nibbles, simd
+
 from support import avx512
-from support.byte_operations import arguments, operate
+from support.byte_operations import SETS, SKIPPED, arguments, operate
 
-pytestmark = pytest.mark.skipif(
-    "+avx2" not in numba.core.codegen.get_host_cpu_features(), reason="the lookups need at least AVX2"
+
+def _without_special_code(monkeypatch):
+    for module in (simd, nibbles, byte_tiles):
+        monkeypatch.setattr(module, "_has", lambda _context, _feature: False)
+
+
+@pytest.mark.parametrize(
+    "pretend", [lambda _: None, avx512.emulate, _without_special_code], ids=["this processor", "AVX-512", "any other"]
 )
-
-
-@pytest.mark.parametrize("emulated", [False, True], ids=["this processor", "as on AVX-512"])
-def test_they_give_what_numpy_does(emulated, monkeypatch):
-    if emulated:
-        avx512.emulate(monkeypatch)
+def test_they_give_what_numpy_does(pretend, monkeypatch):
+    pretend(monkeypatch)
     compiled = numba.njit(operate)
     for seed in range(50):
-        columns, _, wide, tables, products, entries, transposed = given = arguments(seed)
+        columns, _, wide, tables, products, entries = given = arguments(seed)
         compiled(*given)
         unsigned = columns.view(np.uint8).reshape(-1, 32, 4).transpose(0, 2, 1).reshape(-1, 32)
-        expected = (wide.astype(int) @ unsigned).reshape(4, 2, 16).transpose(1, 0, 2)
+        expected = (wide[:, SKIPPED:].astype(int) @ unsigned).reshape(4, 2, 16).transpose(1, 0, 2)
         assert products.tolist() == expected.ravel().tolist()
-        low, high = tables.view(np.int8).reshape(2, 4, 16).astype(int)
-        named, byte = columns[:16].view(np.uint8).reshape(16, 4), np.arange(4)
-        assert entries.tolist() == (low[byte, named & 15] + high[byte, named >> 4]).sum(axis=1).tolist()
-        assert transposed.tolist() == columns[:128].reshape(16, 8).T.ravel().tolist()
+        low, high, in_turn = np.split(tables.reshape(SETS, -1).astype(int), [64, 128], axis=1)
+        codes = columns.view(np.uint8)[: 64 * SETS].reshape(-1, 16)
+        found = np.take_along_axis(low.reshape(-1, 16), codes & 15, 1)
+        found += np.take_along_axis(high.reshape(-1, 16), codes >> 4, 1)
+        assert entries.tolist() == (in_turn[:, [0, 16, 1, 17]].ravel() @ found).tolist()
 
 
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="Numba compiles only for its own kind of processor")
 def test_they_compile_to_the_real_instructions():
     program = (
         "import numba; from support.byte_operations import arguments, operate; "
         "print(*numba.njit([tuple(map(numba.typeof, arguments(0)))], no_cpython_wrapper=True)(operate)"
         ".inspect_asm().values())"
     )
-    features = "+avx2,+avx512f,+avx512bw,+avx512vl,+avx512vbmi,+avx512vnni"
+    features = "+avx2,+avx512f,+avx512bw,+avx512vl,+avx512vnni"
     target = os.environ | {"NUMBA_CPU_NAME": "icelake-server", "NUMBA_CPU_FEATURES": features}
     listing = subprocess.check_output([sys.executable, "-c", program], env=target, cwd=Path(__file__).parents[1])
-    assert {b"vpdpbusd", b"vpermb"} <= set(listing.split())
+    assert {b"vpdpbusd", b"vpshufb"} <= set(listing.split())

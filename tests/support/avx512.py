@@ -1,7 +1,7 @@
 """Running the code that is written for AVX-512 on an x86 processor without it.
 
-Nearly all of that code is generic LLVM vectors. Its two instructions of AVX-512's own are spelt out here, from Intel's
-definitions. Numba's cache cannot tell such loops from the real ones, so use it only on loops that are not cached.
+Nearly all of that code is generic LLVM vectors. The one instruction of AVX-512's own is spelt out here, from Intel's
+definition. Numba's cache cannot tell such loops from the real ones, so use it only on loops that are not cached.
 """
 
 from llvmlite import ir
@@ -20,17 +20,10 @@ def _dot_products(builder, sums, unsigned, signed):
     return sums
 
 
-def _looked_up(builder, table, indices):
-    found, indices = table.type(None), builder.and_(indices, indices.type([63] * 64))
-    for place in map(_I32, range(64)):
-        entry = builder.extract_element(table, builder.extract_element(indices, place))
-        found = builder.insert_element(found, entry, place)
-    return found
-
-
 def _call(builder, name, result, *values):
-    spelt_out = {"llvm.x86.avx512.vpdpbusd.512": _dot_products, "llvm.x86.avx512.permvar.qi.512": _looked_up}
-    return spelt_out[name](builder, *values) if "avx512" in name else _real_call(builder, name, result, *values)
+    if name == "llvm.x86.avx512.vpdpbusd.512":
+        return _dot_products(builder, *values)
+    return _real_call(builder, name, result, *values)
 
 
 def emulate(monkeypatch):

@@ -1,26 +1,35 @@
-"""A loop that uses each operation that has code of its own for AVX-512, and arguments for it."""
+"""A loop that uses each operation that has code of its own for some processors, and arguments for it."""
 
 import numpy as np
 
 from vecsketch.sketch_core.native.byte_tiles import tile_products
-from vecsketch.sketch_core.native.nibbles import sum_nibble_entries
-from vecsketch.sketch_core.native.simd import load, store, transpose_rows
+from vecsketch.sketch_core.native.nibbles import MOST_MULTIPLIER, MOST_MULTIPLIERS, sum_entries
+from vecsketch.sketch_core.native.simd import store
+
+#: How many numbers of each row are skipped, and how many sets of four positions are looked up.
+SKIPPED, SETS = 8, 3
 
 
-def operate(columns, rows, wide, tables, products, entries, transposed):
-    for number, sums in enumerate(tile_products(columns, 0, 32, rows, wide)):
+def operate(columns, rows, wide, tables, products, entries):
+    for number, sums in enumerate(tile_products(columns, 0, 32, rows, wide, SKIPPED, (rows.shape[1] - SKIPPED) // 4)):
         store(products, 16 * number, sums)
-    store(entries, 0, sum_nibble_entries(load(tables, 0), load(tables, 16), load(columns, 0)))
-    transpose_rows(columns, 0, transposed)
+    store(entries, 0, sum_entries(columns.view(np.uint8), 0, tables, SETS))
 
 
 def arguments(seed, width=24):
-    """The first seed gives the extreme bytes, at which sums of 16 bits would overflow."""
+    """The first seed gives the extreme bytes, at which careless sums of 16 bits would overflow."""
     rng = np.random.default_rng(seed)
 
-    def random_bytes(count, extreme):
-        return rng.integers(256, size=count, dtype=np.uint8) if seed else np.full(count, extreme, np.uint8)
+    def random_bytes(count, extreme, below=256):
+        return rng.integers(below, size=count, dtype=np.uint8) if seed else np.full(count, extreme, np.uint8)
 
-    columns, tables = random_bytes(32 * width, 255).view(np.int32), random_bytes(128, 128).view(np.int32)
-    rows = random_bytes(4 * width, 128).view(np.int8).reshape(4, width)
-    return columns, rows, rows.astype(np.int16), tables, *(np.zeros(size, np.int32) for size in (128, 16, 128))
+    columns = random_bytes(32 * width, 255).view(np.int32)
+    rows = random_bytes(4 * (SKIPPED + width), 128).view(np.int8).reshape(4, -1)
+    multipliers = random_bytes(4 * SETS, 0, 17)
+    for position in rng.choice(4 * SETS, 4, replace=False):
+        multipliers[position] += min(
+            MOST_MULTIPLIER - int(multipliers[position]), MOST_MULTIPLIERS - int(multipliers.sum())
+        )
+    in_turn = np.tile(multipliers.reshape(SETS, 2, 2).transpose(0, 2, 1), 8).reshape(SETS, 32)
+    tables = np.hstack([random_bytes((SETS, 64), 128, 129), random_bytes((SETS, 64), 127, 128), in_turn]).ravel()
+    return columns, rows, rows.astype(np.int16), tables, *(np.zeros(size, np.int32) for size in (128, 16))

@@ -10,20 +10,26 @@ import numpy as np
 from ...native.column import COLUMN_PADDING, Column
 from ...native.jit import Array, compiled, inlined, signed
 from ...native.simd import LANES, prefetch
-from ...quantization.planes import SIGNATURE_WORDS
+from ...quantization.signature_blocks import (
+    SIGNATURE_BLOCK,
+    ask_for_block,
+    copy_signature,
+    read_signatures,
+    write_signature,
+)
 
 NOWHERE = -1
 #: The list number of a row that is in no list.
 UNLISTED = 2**16 - 1
-BLOCK_BYTES = 4 * LANES * (1 + SIGNATURE_WORDS) + 4
-_AHEAD = 8
+BLOCK_BYTES = 4 * LANES + SIGNATURE_BLOCK + 4
+_AHEAD = 4
 _EVERY_ROW = np.empty(0, np.uint8)
 
 
 class Chains(NamedTuple):
     """The lists' arrays. A list's first block is its newest, and only that one may be partly filled."""
 
-    #: For each place, a row number and a signature.
+    #: The row number in each place, and the blocks of signatures.
     rows: Array
     signatures: Array
     #: The block that follows each block, in its list or among the free ones.
@@ -37,9 +43,7 @@ class Chains(NamedTuple):
 @inlined
 def _put(chains: Chains, place: int, row: int, signatures: Array, source: int) -> None:
     chains.rows[np.uint64(place)] = row
-    for word in range(SIGNATURE_WORDS):
-        value = signatures[np.uint64(source * SIGNATURE_WORDS + word)]
-        chains.signatures[np.uint64(place * SIGNATURE_WORDS + word)] = value
+    copy_signature(chains.signatures, place, signatures, source)
 
 
 @inlined
@@ -49,11 +53,11 @@ def _last_place(chains: Chains, number: int) -> int:
 
 @compiled
 def _add(chains: Chains, rows: Array, numbers: Array, signatures: Array) -> None:
-    """Add each of `rows` (count,), with its part of `signatures` (count * 8,), to the list that `numbers` names."""
+    """Add each of `rows` (count,), with its row of `signatures` (count, 8), to the list that `numbers` names."""
     for i in range(len(rows)):
         ahead = _last_place(chains, min(numbers[min(i + _AHEAD, len(rows) - 1)], len(chains.heads) - 1)) + 1
         prefetch(chains.rows, ahead)
-        prefetch(chains.signatures, ahead * SIGNATURE_WORDS)
+        ask_for_block(chains.signatures, ahead)
         number = numbers[i]
         if number == UNLISTED:
             continue
@@ -66,7 +70,9 @@ def _add(chains: Chains, rows: Array, numbers: Array, signatures: Array) -> None
                 chains.spare[0] = chains.nexts[block]
             chains.nexts[block], chains.heads[number] = chains.heads[number], block
         chains.sizes[number] += 1
-        _put(chains, _last_place(chains, number), rows[i], signatures, i)
+        place = _last_place(chains, number)
+        chains.rows[np.uint64(place)] = rows[i]
+        write_signature(chains.signatures, place, signatures[i])
 
 
 @compiled
@@ -165,7 +171,7 @@ class Lists:
     """A changing number of lists."""
 
     def __init__(self, count: int) -> None:
-        self._columns = Column(4 * LANES), Column(4 * LANES * SIGNATURE_WORDS), Column(4)
+        self._columns = Column(4 * LANES), Column(SIGNATURE_BLOCK), Column(4)
         self._heads, self.sizes = np.full(count, NOWHERE, np.int32), np.zeros(count, np.int32)
         self._spare = np.array([NOWHERE, 0], np.int32)
 
@@ -178,7 +184,7 @@ class Lists:
     def chains(self) -> Chains:
         """The arrays, which are valid until the lists next change."""
         rows, signatures, nexts = self._columns
-        views = rows.view(np.int32), signatures.view(np.uint32), nexts.view(np.int32)
+        views = rows.view(np.int32), signatures.view(), nexts.view(np.int32)
         return Chains(*views, self._heads, self.sizes, self._spare)
 
     def resize(self, rows: int, count: int, kept: Array | None = None) -> None:
@@ -196,7 +202,7 @@ class Lists:
 
     def add(self, rows: Array, numbers: Array, signatures: Array) -> None:
         """Add each row, with its signature, to the list that `numbers` names."""
-        _add(self.chains, rows.astype(np.int32, copy=False), numbers.astype(np.uint16, copy=False), signatures.ravel())
+        _add(self.chains, rows.astype(np.int32, copy=False), numbers.astype(np.uint16, copy=False), signatures)
 
     def _places(self, numbers: Array, wanted: Array, empty: bool) -> Array:
         places = np.empty(int(self.sizes[numbers].sum()), np.int32)
@@ -227,9 +233,13 @@ class Lists:
         """The list (size,) and the signature (size, 8) of each row."""
         chains, every = self.chains, np.arange(len(self.sizes))
         places, numbers = self._places(every, _EVERY_ROW, False), np.full(size, UNLISTED, np.uint16)
-        rows, where = chains.rows[places], np.zeros(size, np.int32)
-        numbers[rows], where[rows] = np.repeat(every.astype(np.uint16), self.sizes), places
-        return numbers, chains.signatures.reshape(-1, SIGNATURE_WORDS).take(where, axis=0)
+        rows = chains.rows[places]
+        numbers[rows] = np.repeat(every.astype(np.uint16), self.sizes)
+        return numbers, read_signatures(chains.signatures, places, rows, size)
+
+    def signatures_at(self, places: Array) -> Array:
+        """The signatures (count, 8) in these places."""
+        return read_signatures(self.chains.signatures, places, np.arange(len(places), dtype=np.int32), len(places))
 
     def rearrange(self, kept: Array, added: int) -> None:
         """Keep the lists for which `kept` is true, and add some at the end. Those that go must be empty."""

@@ -213,7 +213,7 @@ class Routing:
         places, owners = self.lists.take_out(chosen.every)
         live = np.flatnonzero(ranks[chains.rows[places]])
         places, owners = places[live], owners[live]
-        rows, signatures = chains.rows[places], chains.signatures.reshape(-1, SIGNATURE_WORDS).take(places, axis=0)
+        rows, signatures = chains.rows[places], self.lists.signatures_at(places)
         points = self.rounded(decode(places))
         # The points of a list that merely grew with all the others stay in its halves. The rest look for a centroid.
         calm = np.zeros(self.count, np.bool_)

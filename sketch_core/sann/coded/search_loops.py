@@ -11,12 +11,14 @@ stops early, and a calibration holds as the segment grows.
 
 import numpy as np
 
+from ...hashing.projection import BLOCK
 from ...native.jit import Array, compiled, inlined
 from ...native.simd import LANES, floats, load, total
 from ...quantization.code_loops import measure
 from ...quantization.transform import Projected
 from ...sampling.point_log import Visibility
 from ...sampling.scan import keep_if_nearer
+from .query_tables import TABLES_BYTES
 from .signature_scan import ERROR, ESTIMATE, FAR, GAP, RING, TOO_MANY, Probe, Searched, keep_best, scan, unit_of
 
 # The k-th best estimate is too noisy a yardstick for a smaller k than this.
@@ -71,19 +73,19 @@ def search(
     planes, first, margin, k = segment.planes, segment.first_planes, effort[1], max(heaps[1].shape[1], _LEAST_K)
     # Allocating is slow beside a short search, so the scratch space is cut from few arrays.
     lists, size = len(segment.quantizer.lengths), planes.length + 2 * LANES + queries.coordinates.shape[1]
-    whole, real = np.empty(640 + room + lists + size, np.int32), np.empty(64 + 3 * room + 2 * k, np.float32)
+    runs, scratch = (lists // BLOCK + LANES - 1) // LANES * LANES, 64 + TABLES_BYTES // 4
+    whole = np.empty(scratch + room + lists + runs + size, np.int32)
+    real = np.empty(2 * LANES + 3 * room + 2 * k, np.float32)
     probe = Probe(
-        scores=whole[640 + room :][:lists],
+        scores=whole[scratch + room :][:lists],
         ring=whole[: 4 * RING].reshape(RING, 4),
-        rounded=whole[64:128].view(np.int8)[: segment.quantizer.centroids.shape[1]],
-        weights=whole[128:384].view(np.int8),
-        fours=whole[128:384],
-        factors=real[:LANES],
-        columns=whole[384:640],
-        lanes=real[LANES:64],
+        lowest=whole[scratch + room + lists :][:runs],
+        rounded=whole[32:64].view(np.int8)[: segment.quantizer.centroids.shape[1]],
+        tables=whole[64:scratch].view(np.uint8),
+        lanes=real[: 2 * LANES],
         best=real[-k:],
-        places=whole[640:][:room],
-        notes=real[64:][: 3 * room].reshape(room, 3),
+        places=whole[scratch:][:room],
+        notes=real[2 * LANES :][: 3 * room].reshape(room, 3),
     )
     code, measured, second, rows = whole[-size:].view(np.uint32), np.empty(room), real[-2 * k : -k], segment.chains.rows
     for done, q in enumerate(order):

@@ -149,7 +149,7 @@ class Segment:
     def vectors(self, rows: Array, dim: int) -> Array:
         """The vectors that these ascending rows' codes stand for."""
         transform = self.codec.transform
-        return unproject(transform, self.decode(self.places_of(rows), len(transform.offsets)), dim)
+        return unproject(transform, self.decode(self.places_of(rows), len(transform.factors)), dim)
 
     def sq_distances(self, queries: Projected, rows: Array) -> Array:
         """The estimated squared distance (queries, rows) from each query to each of these ascending rows."""

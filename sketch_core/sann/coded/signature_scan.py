@@ -1,34 +1,22 @@
 """The first two steps of a search: probing lists, and estimating distances from signatures, sixteen at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ...hashing.projection import BLOCK
 from ...native.heap import sift_down_numbers
 from ...native.jit import Array, inlined, signed
-from ...native.nibbles import has_nibble_lookup, sum_nibble_entries
-from ...native.simd import (
-    LANES,
-    add_byte_products,
-    below,
-    floats,
-    load,
-    load_bytes,
-    lowest_bit,
-    prefetch,
-    store,
-    store_low_bytes,
-    total,
-    transpose_rows,
-    words,
-)
+from ...native.nibbles import sum_entries
+from ...native.simd import LANES, below, floats, least, load, lowest_bit, prefetch, smallest, store, words
 from ...quantization.code_loops import Codes, read_headers
-from ...quantization.planes import SIGNATURE_PLANES, SIGNATURE_WORDS, SLOPE, Planes
-from ...quantization.transform import GROUP
+from ...quantization.planes import SIGNATURE_PLANES, Planes
+from ...quantization.signature_blocks import PLANES_START, SIGNATURE_BLOCK, ask_for_block
 from ...sampling.point_log import Visibility
 from ...sampling.point_log_loops import age
-from ..coarse_quantizer import CoarseQuantizer, score, take_nearest
+from ..coarse_quantizer import TAKEN, CoarseQuantizer, score, take_nearest
 from .lists import NOWHERE, Chains
+from .query_tables import fill_tables
 from .routing import round_into
 
 FAR = 3e38
@@ -40,10 +28,6 @@ ESTIMATE, ERROR, GAP = range(3)
 RING = 8
 # Gaps count from the list that brings the points scanned to this many, since the nearest may be almost empty.
 _FEW = 32
-# How many bytes of `Probe.weights` each plane has.
-_PLANE_WEIGHTS = 128
-# The four bits of each number from 0 to 15, one to a byte.
-_NIBBLE_BITS = (np.arange(16)[:, None] >> np.arange(4) & 1).astype(np.uint8).ravel()
 
 
 class Searched(NamedTuple):
@@ -66,13 +50,12 @@ class Probe(NamedTuple):
     #: whether it is its list's first.
     scores: Array
     ring: Array
-    #: The query as the centroids need it, and as the signatures do. `fours` is `weights` as words.
+    #: The lowest score in each run of 64 lists.
+    lowest: Array
+    #: The query as the centroids need it, and as the signatures do.
     rounded: Array
-    weights: Array
-    fours: Array
-    factors: Array
-    #: One block's signatures, and its estimates and their errors.
-    columns: Array
+    tables: Array
+    #: One block's estimates and their errors.
     lanes: Array
     #: A heap of the lowest estimates.
     best: Array
@@ -95,67 +78,32 @@ def unit_of(best: Array, noise: float) -> float:
 
 
 @inlined
-def _round_group(query: Array, group: int, by_bit: Array) -> float:
-    """Round a group's coordinates to `by_bit` (32,) of int8, in the order of a plane's bits. Returns the step, which is
-    as fine as lets any sum within a nibble fit a byte.
-    """
-    most = np.float32(1e-30)
-    for nibble in range(8):
-        size = signed_sum = np.float32(0)
-        for bit in range(4):
-            value = query[np.uint64(group * GROUP + 2 * nibble + bit // 2 + bit % 2 * LANES)]
-            size, signed_sum = size + abs(value), signed_sum + value
-        most = max(most, size + abs(signed_sum))
-    step = most / np.float32(250)
-    for bit in range(GROUP):
-        by_bit[bit] = np.floor(query[np.uint64(group * GROUP + bit // 2 + bit % 2 * LANES)] * (1 / step) + 0.5)
-    return float(step)
+def _note_lowest(probe: Probe, run: int) -> None:
+    a, b = load(probe.scores, run * BLOCK), load(probe.scores, run * BLOCK + LANES)
+    c, d = load(probe.scores, run * BLOCK + 2 * LANES), load(probe.scores, run * BLOCK + 3 * LANES)
+    probe.lowest[np.uint64(run)] = smallest(least(least(a, b), least(c, d)))
 
 
 @inlined
-def _weigh(planes: Planes, query: Array, probe: Probe) -> float:
-    """Turn the query into a weight for each bit of each plane of a signature.
-
-    A signature's inner product with the query is then the returned number, plus the sum of each plane's weights times
-    its entry in `probe.factors`.
-    """
-    offset, by_bit, nibbles = 0.0, probe.rounded[:GROUP], probe.rounded[:GROUP].view(np.int32)
-    for group in range(min(SIGNATURE_PLANES, len(planes.depths))):
-        depth = signed(planes.signature_depths[group])
-        if not depth:
-            break
-        factor = _round_group(query, group, by_bit) * float(planes.groups[group, SLOPE])
-        offset += factor * total(load_bytes(by_bit, 0) + load_bytes(by_bit, LANES)) * (1 / (1 << depth) - 1)
-        for level in range(depth):
-            plane = signed(planes.places[group, level]) - 1
-            probe.factors[plane], at = factor / (1 << level), plane * _PLANE_WEIGHTS
-            if has_nibble_lookup():
-                # For the low nibbles and then the high ones: each byte's table of the sixteen sums.
-                for nibble in range(8):
-                    sums = add_byte_products(words(0), load(_NIBBLE_BITS, 0), words(nibbles[nibble]))
-                    store_low_bytes(probe.weights, at + nibble % 2 * 64 + nibble // 2 * LANES, sums)
-            else:
-                for bit in range(GROUP):
-                    probe.weights[np.uint64(at + bit % 8 * 4 + bit // 8)] = by_bit[bit]
-    return offset
+def _score_lists(quantizer: CoarseQuantizer, query: Array, probe: Probe) -> None:
+    round_into(query, quantizer.scale, probe.rounded)
+    score(quantizer, probe.rounded, probe.scores)
+    probe.lowest[:] = TAKEN
+    for run in range(len(probe.scores) // BLOCK):
+        _note_lowest(probe, run)
 
 
 @inlined
-def _estimate(probe: Probe, offset: float) -> Any:
-    """The inner products of the query with the sixteen signatures in `probe.columns`, at a gain of 1.
-
-    Both ways of adding up the weights give the same whole numbers.
-    """
-    products, ones = floats(offset), words(0x01010101)
-    for plane in range(SIGNATURE_PLANES):
-        bits, sums, at = load(probe.columns, (plane + 1) * LANES), words(0), plane * _PLANE_WEIGHTS
-        if has_nibble_lookup():
-            sums = sum_nibble_entries(load(probe.weights, at), load(probe.weights, at + 64), bits)
-        else:
-            for bit in range(8):
-                sums = add_byte_products(sums, (bits >> words(bit)) & ones, words(probe.fours[at // 4 + bit]))
-        products = products + floats(sums) * floats(probe.factors[plane])
-    return products
+def _next_list(probe: Probe) -> tuple[int, int]:
+    """The nearest list that was not probed yet, and its score."""
+    run, list_score = take_nearest(probe.lowest)
+    equal = 0
+    for at in range(0, BLOCK, LANES):
+        equal |= below(load(probe.scores, run * BLOCK + at), words(list_score + 1)) << at
+    number = run * BLOCK + lowest_bit(equal)
+    probe.scores[np.uint64(number)] = TAKEN
+    _note_lowest(probe, run)
+    return number, list_score
 
 
 @inlined
@@ -168,15 +116,14 @@ def _read_ahead(
     block, filled, list_score, left = cursor
     starts_a_list = block == NOWHERE
     while block == NOWHERE and left:
-        (number, list_score), left = take_nearest(probe.scores), left - 1
+        (number, list_score), left = _next_list(probe), left - 1
         block, filled = signed(chains.heads[number]), ((signed(chains.sizes[number]) - 1) & (LANES - 1)) + 1
     entry = probe.ring[np.uint64(queued & (RING - 1))]
     entry[0], entry[1], entry[2], entry[3] = block, filled, list_score, starts_a_list
     if block == NOWHERE:
         return block, filled, list_score, left
     prefetch(chains.rows, block * LANES)
-    for line in range(SIGNATURE_WORDS):
-        prefetch(chains.signatures, (block * SIGNATURE_WORDS + line) * LANES)
+    ask_for_block(chains.signatures, block * LANES)
     return signed(chains.nexts[np.uint64(block)]), signed(LANES), list_score, left
 
 
@@ -203,9 +150,8 @@ def scan(
     lists, so those points do not depend on the order within a list.
     """
     (reach, margin, fewest), chains, best = effort, segment.chains, probe.best
-    offset = _weigh(segment.planes, query, probe)
-    round_into(query, segment.quantizer.scale, probe.rounded)
-    score(segment.quantizer, probe.rounded, probe.scores)
+    offset, step = fill_tables(segment.planes, query, probe.tables)
+    _score_lists(segment.quantizer, query, probe)
     cursor, per_score = (
         (signed(NOWHERE), signed(0), signed(0), len(chains.heads)),
         1 / np.square(segment.quantizer.scale),
@@ -223,10 +169,9 @@ def scan(
             if block == NOWHERE or (gap > reach * unit and scanned >= fewest):
                 return count
         scanned += filled
-        transpose_rows(chains.signatures, block * LANES * SIGNATURE_WORDS, probe.columns)
-        gains, constants, errors = read_headers(load(probe.columns, 0))
-        products = _estimate(probe, offset)
-        estimates = floats(square) + constants - gains * (products + products)
+        gains, constants, errors = read_headers(load(chains.signatures, block * SIGNATURE_BLOCK))
+        sums = sum_entries(chains.signatures, block * SIGNATURE_BLOCK + PLANES_START, probe.tables, SIGNATURE_PLANES)
+        estimates = floats(square) + constants - gains * (floats(sums) * floats(2 * step) + floats(2 * offset))
         passing = below(estimates - errors * floats(margin * unit), floats(best[0])) & ((1 << filled) - 1)
         if passing:
             store(probe.lanes, 0, estimates)

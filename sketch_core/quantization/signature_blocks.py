@@ -1,0 +1,89 @@
+"""Signatures in blocks of sixteen, laid out as a scan reads them.
+
+A block starts with its sixteen header words. Then come the first bytes of every point's first plane, their second
+bytes, and so on through the planes. A point's place is its block's number times sixteen, plus its lane.
+"""
+
+import numpy as np
+
+from ..native.jit import CACHE_LINE, Array, compiled, inlined, signed
+from ..native.simd import LANES, prefetch
+from .planes import SIGNATURE_PLANES, SIGNATURE_WORDS
+
+#: The size of a block, and where its planes start.
+SIGNATURE_BLOCK, PLANES_START = 4 * LANES * SIGNATURE_WORDS, 4 * LANES
+
+
+@inlined
+def block_start(place: int) -> int:
+    """Where the block of a place starts."""
+    return signed(place) // LANES * SIGNATURE_BLOCK
+
+
+@inlined
+def _offsets(place: int) -> tuple[int, int]:
+    """Where a point's header is, and the first byte of its planes."""
+    lane = place & (LANES - 1)
+    return block_start(place) + 4 * lane, block_start(place) + PLANES_START + lane
+
+
+@inlined
+def ask_for_block(blocks: Array, place: int) -> None:
+    """Start loading the block of a place."""
+    for at in range(0, SIGNATURE_BLOCK, CACHE_LINE):
+        prefetch(blocks, block_start(place) + at)
+
+
+@inlined
+def _word(blocks: Array, at: int, step: int) -> int:
+    word = 0
+    for byte in range(4):
+        word |= signed(blocks[np.uint64(at + byte * step)]) << 8 * byte
+    return word
+
+
+@inlined
+def _set_word(blocks: Array, at: int, step: int, word: int) -> None:
+    for byte in range(4):
+        blocks[np.uint64(at + byte * step)] = word >> 8 * byte
+
+
+@inlined
+def read_signature(blocks: Array, place: int, signature: Array) -> None:
+    """Fill the first eight words of `signature` from a place."""
+    header, planes = _offsets(place)
+    signature[0] = _word(blocks, header, 1)
+    for plane in range(SIGNATURE_PLANES):
+        signature[plane + 1] = _word(blocks, planes + 4 * LANES * plane, LANES)
+
+
+@inlined
+def write_signature(blocks: Array, place: int, signature: Array) -> None:
+    """Put eight words in a place."""
+    header, planes = _offsets(place)
+    _set_word(blocks, header, 1, signed(signature[0]))
+    for plane in range(SIGNATURE_PLANES):
+        _set_word(blocks, planes + 4 * LANES * plane, LANES, signed(signature[plane + 1]))
+
+
+@inlined
+def copy_signature(blocks: Array, place: int, sources: Array, source: int) -> None:
+    """Put in a place the signature from the place `source` of `sources`."""
+    (header, planes), (their_header, their_planes) = _offsets(place), _offsets(source)
+    _set_word(blocks, header, 1, _word(sources, their_header, 1))
+    for at in range(0, SIGNATURE_BLOCK - PLANES_START, LANES):
+        blocks[np.uint64(planes + at)] = sources[np.uint64(their_planes + at)]
+
+
+@compiled
+def _read_all(blocks: Array, places: Array, rows: Array, signatures: Array) -> None:
+    """Fill the `rows` (count,) of `signatures` (any, 8) from `places` (count,)."""
+    for i in range(len(places)):
+        read_signature(blocks, signed(places[i]), signatures[np.uint64(rows[i])])
+
+
+def read_signatures(blocks: Array, places: Array, rows: Array, size: int) -> Array:
+    """Signatures (size, 8), with those of `places` in their `rows`, and zeros in any others. Both are int32."""
+    signatures = np.zeros((size, SIGNATURE_WORDS), np.uint32)
+    _read_all(blocks, places, rows, signatures)
+    return signatures
