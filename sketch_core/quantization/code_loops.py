@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..native.jit import Array, compiled, inlined, signed
+from ..native.narrow import number_at
 from ..native.simd import (
     LANES,
     append_plane,
@@ -63,8 +64,9 @@ class Codes(NamedTuple):
     signatures: Array
     rest: Array
     width: int
-    #: The row of the point in each place.
+    #: The row of the point in each place, in `row_bytes` bytes.
     rows: Array
+    row_bytes: int
 
 
 def scratch_size(planes: Planes) -> int:
@@ -102,11 +104,11 @@ def read_headers(headers: Any) -> tuple[Any, Any, Any]:
 
 
 def misfits(headers: Array) -> Array:
-    """For each header, the logarithm of its code's expected squared error, in eighths of an octave."""
+    """The logarithms (2, headers) of each code's expected squared error and squared length, in eighths of an octave."""
     wide = headers.astype(np.int64)
     gains, spreads = ((wide >> low & (1 << width) - 1) + 8 * least for low, width, _, least in (_GAIN, _SPREAD))
-    logarithms: Array = (wide >> _LENGTH[0] + _LENGTH[2] - 4) + 2 * (np.maximum(gains, spreads) - 8 * _SPREAD[3])
-    return logarithms
+    squares = wide >> _LENGTH[0] + _LENGTH[2] - 4
+    return np.array([squares + 2 * (np.maximum(gains, spreads) - 8 * _SPREAD[3]), squares])
 
 
 @inlined
@@ -181,8 +183,13 @@ def encode(planes: Planes, points: Projected, signatures: Array, rest: Array, fi
 
 
 @inlined
+def _rest_start(codes: Codes, place: int) -> int:
+    return number_at(codes.rows, codes.row_bytes, place) * codes.width
+
+
+@inlined
 def _ask_for(planes: Planes, codes: Codes, place: int) -> None:
-    start, width = signed(codes.rows[np.uint64(place)]) * codes.width, planes.length - SIGNATURE_PLANES
+    start, width = _rest_start(codes, place), planes.length - SIGNATURE_PLANES
     ask_for_block(codes.signatures, place)
     for j in range(0, width + LANES - 1, LANES):
         prefetch(codes.rest, start + min(j, width - 1))
@@ -196,7 +203,7 @@ def _fetch(planes: Planes, codes: Codes, places: Array, i: int, code: Array) -> 
     place = signed(places[i])
     read_signature(codes.signatures, place, code)
     for j in range(0, planes.length - SIGNATURE_PLANES, LANES):
-        store(code, SIGNATURE_WORDS + j, load(codes.rest, signed(codes.rows[np.uint64(place)]) * codes.width + j))
+        store(code, SIGNATURE_WORDS + j, load(codes.rest, _rest_start(codes, place) + j))
     return signed(code[0])
 
 

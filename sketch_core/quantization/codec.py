@@ -138,6 +138,6 @@ class Codec:
         codec = cls(
             make_transform(center, float(scale), axes, starts, passes, normalise), variances, differences, length
         )
-        if codec.groups_at(length) != len(starts) or length < codec.least:
+        if codec.groups_at(length) != len(starts):
             raise ValueError("the codec's axes do not fit its precision")
         return codec

@@ -18,7 +18,8 @@ TRAINING_POINTS = 4096
 _HELD_OUT, _NEIGHBOR_QUERIES, _NEIGHBOR_RANK = 192, 48, 4
 # A vector that lies farther from the centre than this many times the median counts as lying that far.
 _WINSORISED = 4
-_ITERATIONS = 2
+#: The leading axes hold most of a short code, so this many get twice the rounds of iteration that the others do.
+_LEADING = 256
 # This share of the total variance is added to every axis, so that float32 can keep the weakest ones orthogonal.
 _RIDGE = 1e-5
 # Up to this many numbers, rounding the input to a second byte costs little.
@@ -54,15 +55,15 @@ def _mixed(axes: Array, seed: int) -> Array:
 
 
 def _principal_axes(offsets: Array, seed: int) -> Array:
-    """Orthogonal iteration on the covariance. Two rounds sort the axes well enough for groups of 32."""
+    """Orthogonal iteration on the covariance. A few rounds sort the axes well enough for groups of 32."""
     width = offsets.shape[1]
     covariance = multiply(offsets.T, offsets, symmetric=True)
     covariance /= np.float32(max(math.fsum(covariance.diagonal()), 1e-30))
     covariance[np.diag_indices(width)] += np.float32(_RIDGE)
     axes = seeding.signs(seed, "axes", width * width).reshape(width, width)
-    for _ in range(_ITERATIONS):
-        axes = multiply(axes, covariance)
-        orthonormalise(axes)
+    for count in (_LEADING, _LEADING, width, width):
+        axes[:count] = multiply(axes[:count], covariance)
+        orthonormalise(axes[:count])
     orthonormalise(axes)
     return axes
 

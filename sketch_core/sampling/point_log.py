@@ -1,4 +1,4 @@
-"""A point log: the ids and times of a uniform sample, in order of arrival, in about seven bytes more than those take.
+"""A point log: the ids and times of a uniform sample, in order of arrival, in about six bytes more than those take.
 
 It is the bookkeeping for points whose vectors are held elsewhere, under the same slot numbers. A removed point is only
 marked dead, and keeps its slot until `resize` closes the gaps.
@@ -17,15 +17,14 @@ from ..common.ids import MAX_ID_BYTES, Ids, split_ids
 from ..filtering.tagged import Selector
 from ..native.column import COLUMN_PADDING, Column
 from ..native.jit import Array, frozen
-from ..native.simd import LANES
 from . import point_log_loops as loops
+from . import slot_table
 from .bottom_k import hash_key, keyed_hashes
 from .drops import HASH_RANGE, absorb_drops, lowest_drop, no_drops, slice_length
 from .point_log_loops import ADMIT, DEAD, ID_RUN, NEWEST, RANKS, SIZE, TEXT_BYTES, THRESHOLDS, TIME_RUN, Batch, Log
+from .short_ids import checked_ids, shortened, spelt_out
 
 _ASCENDING = THRESHOLDS[RANKS - 1 : 0 : -1].copy()
-# Most ids are no longer than this, so room for it usually saves a second pass.
-_USUAL_ID_BYTES = 40
 _NO_REFUSALS = np.empty(0, np.uint8)
 
 
@@ -42,13 +41,6 @@ class Visibility(NamedTuple):
     #: How many points that is, and the hash below which they are all the ids of the window.
     visible: int
     theta: int
-
-
-def _table_size(room: int) -> int:
-    """A size that keeps the load under 7/8. It changes in steps of an eighth, so that the table is seldom rebuilt."""
-    least = room + room // 7 + LANES
-    shift = max(least.bit_length() - 4, 0)
-    return (((least >> shift) + 1) << shift) + LANES
 
 
 def rank_below(theta: int) -> int:
@@ -101,7 +93,7 @@ class PointLog:
         # A live point is at most a window and one step of the clock old.
         self._time_bytes = -(-(2 * window).bit_length() // 8)
         self._columns = [Column(width) for width in (1, 1, 1, self._time_bytes, 8, 8)]
-        self._table, self._counts = np.zeros(0, np.uint32), np.zeros(RANKS, np.int64)
+        self._table, self._counts = slot_table.empty_table(0), np.zeros(RANKS, np.int64)
         self._dropped, self._scalars = no_drops(window), np.array([0, 0, 0, HASH_RANGE], np.int64)
         self.resize(Reserve(0, 0, 0))
 
@@ -159,11 +151,9 @@ class PointLog:
     def nbytes_for(self, reserve: Reserve) -> int:
         """The size after `resize` to this reserve."""
         room, text_bytes, table_room, _ = reserve
-        by_slot = (
-            (2 + self._time_bytes) * room + 8 * (room // ID_RUN + room // TIME_RUN + 2) + 4 * _table_size(table_room)
-        )
+        by_slot = (2 + self._time_bytes) * room + 8 * (room // ID_RUN + room // TIME_RUN + 2)
         fixed = self._counts.nbytes + self._dropped.nbytes + self._scalars.nbytes + len(self._columns) * COLUMN_PADDING
-        return by_slot + text_bytes + fixed
+        return by_slot + slot_table.nbytes_for(table_room) + text_bytes + fixed
 
     @property
     def nbytes(self) -> int:
@@ -173,9 +163,9 @@ class PointLog:
     def resize(self, reserve: Reserve, drop_dead: bool = False) -> None:
         """Provide exactly this reserve. If asked, first close the dead points' gaps."""
         room, text_bytes, table_room, _ = self.reserve = reserve
-        rebuild = len(self._table) != _table_size(table_room) or (drop_dead and bool(self._counts[DEAD]))
+        rebuild = self._table[1:] != slot_table.shape_for(table_room) or (drop_dead and bool(self._counts[DEAD]))
         if rebuild:
-            self._table = np.zeros(_table_size(table_room), np.uint32)
+            self._table = slot_table.empty_table(table_room)
             self._reindex(drop_dead)
         # The columns are resized in place only while nothing views them.
         vars(self).pop("_log", None)
@@ -191,11 +181,12 @@ class PointLog:
     def _arrays(self) -> Log:
         views = [column.view(np.uint8 if i < 4 else np.int64) for i, column in enumerate(self._columns)]
         others = self._table, self._counts, self._dropped, self._scalars
-        slot_mask = (1 << len(self._table).bit_length()) - 1
-        return Log._make([*views, *others, self._time_bytes, slot_mask, self._window, slice_length(self._window)])
+        return Log._make([*views, *others, self._time_bytes, self._window, slice_length(self._window)])
 
     def _batch(self, ids: Ids, rows: Array, times: Array) -> Batch:
-        return Batch(frozen(ids.text), ids.starts, keyed_hashes(ids, self._key), rows, frozen(times), _NO_REFUSALS)
+        short = shortened(ids)
+        hashes = keyed_hashes(ids, self._key), keyed_hashes(short, self._key)
+        return Batch(short.text, short.starts, *hashes, rows, frozen(times), _NO_REFUSALS)
 
     def arrivals(self, ids: Ids, rows: Array, times: Array, tags: Tags) -> Arrivals:
         """Hash the ids of some changes, and pack them for `plan` and `commit`."""
@@ -265,23 +256,17 @@ class PointLog:
 
     def find_all(self, ids: Ids) -> Array:
         """The slot of each id's live point, or -1."""
-        slots = np.empty(len(ids), np.int64)
-        loops.find(self._log, keyed_hashes(ids, self._key), frozen(ids.text), ids.starts, slots)
+        slots, short = np.empty(len(ids), np.int64), shortened(ids)
+        loops.find(self._log, keyed_hashes(short, self._key), short.text, short.starts, slots)
         return slots
-
-    def _gather(self, slots: Array, spacing: int) -> tuple[Array, Array]:
-        text, lengths = np.zeros(_USUAL_ID_BYTES * len(slots), np.uint8), np.empty(len(slots), np.int64)
-        while (size := loops.gather_ids(self._log, slots, spacing, text, lengths)) > len(text):
-            text = np.zeros(size, np.uint8)
-        return text[:size], lengths
 
     def id_of(self, slots: Array) -> list[str]:
         """The id in each of these slots."""
-        return split_ids(*self._gather(slots, 1))
+        return split_ids(*spelt_out(*loops.gather_ids(self._log, slots), spacing=1))
 
     def ids(self, slots: Array) -> Ids:
         """The ids in these slots, packed."""
-        text, lengths = self._gather(slots, 0)
+        text, lengths = spelt_out(*loops.gather_ids(self._log, slots))
         return Ids.from_lengths(text.tobytes(), lengths)
 
     def times(self, slots: Array) -> Array:
@@ -342,7 +327,7 @@ class PointLog:
         live = np.unpackbits(stored_array(state, "live", np.uint8, -(-len(lengths) // 8)), count=len(lengths))
         wide = np.zeros((len(lengths), 8), np.uint8)
         wide[:, : self._time_bytes] = stored_array(state, "times", np.uint8, len(lengths), self._time_bytes)
-        ids = Ids.from_lengths(text.tobytes(), lengths).checked()
+        ids = checked_ids(text, lengths)
         self.absorb_clock(state)
         newest = int(state["scalars"][0])
         times = (newest - ((newest - wide.view("<i8")[:, 0]) & (2 ** min(8 * self._time_bytes, 63) - 1))) * live
@@ -351,6 +336,6 @@ class PointLog:
         batch = self._batch(ids, np.arange(len(ids)), times)
         # A hash that is never admitted keeps a dead point dead.
         batch.hashes[live == 0] = HASH_RANGE
-        room, text_bytes = max(least.room, self.size + len(ids)), int(self._scalars[TEXT_BYTES]) + len(text)
+        room, text_bytes = max(least.room, self.size + len(ids)), int(self._scalars[TEXT_BYTES]) + len(batch.text)
         self.resize(Reserve(room, max(least.text_bytes, text_bytes), max(least.table_room, room), least.field_bytes))
         loops.commit(self._log, batch, 0, len(ids), True)

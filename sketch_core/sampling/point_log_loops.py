@@ -5,10 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.ids import MAX_ID_BYTES
-from ..native.jit import Array, compiled, inlined, signed
-from ..native.simd import LANES, any_set, eight_bytes, load, lowest_bit, move_bytes, prefetch, store_eight_bytes, words
+from ..native.jit import Array, compiled, inlined
+from ..native.simd import (
+    LANES,
+    eight_bytes,
+    load,
+    load_bytes,
+    lowest_bit,
+    move_bytes,
+    prefetch,
+    store_eight_bytes,
+    total,
+)
 from .bottom_k_loops import hash_text
 from .drops import HASH_RANGE, note_drop
+from .slot_table import SlotTable, ask_for, enter, home, look_in, slot_in
 
 
 def _thresholds() -> Array:
@@ -26,32 +37,30 @@ DEAD, RANKS = 0, 256
 #: Positions in `Log.scalars`. Only ids whose hash is below `ADMIT` are stored.
 SIZE, TEXT_BYTES, NEWEST, ADMIT = range(4)
 #: One in this many ids has its start recorded, and each run of this many slots its oldest time.
-ID_RUN, TIME_RUN = 16, 256
+ID_RUN, TIME_RUN = 2 * LANES, 256
 NO_TIME = 2**62
 REFUSED, DROPPED = 1, 2
 _AHEAD = 12
-_ALL_LANES = (1 << LANES) - 1
+_FIRST_ONES = np.repeat(np.array([-1, 0], np.int32), ID_RUN)
 
 
 class Log(NamedTuple):
     """A point log's arrays. Those from `starts` to `counts` follow from the others."""
 
     ranks: Array
-    #: Each id's length in bytes, less 1, and all the ids end to end.
+    #: Each id's length in bytes, less 1, and all the ids end to end. Throughout, ids are spelt as in `short_ids`.
     lengths: Array
     text: Array
     #: The low `time_bytes` bytes of each time. No live point is so old that those leave its time in doubt.
     times: Array
     starts: Array
     oldest: Array
-    #: A hash table with linear probing. An entry holds a slot plus 1 under `slot_mask`, and more of the hash above.
-    table: Array
+    table: SlotTable
     #: How many points have each rank.
     counts: Array
     dropped: Array
     scalars: Array
     time_bytes: int
-    slot_mask: int
     #: Both are 0 for the whole stream.
     window: int
     slice_length: int
@@ -62,7 +71,9 @@ class Batch(NamedTuple):
 
     text: Array
     starts: Array
+    #: The hash of each id in full, which decides whether it is sampled, and that of its short spelling.
     hashes: Array
+    table_hashes: Array
     rows: Array
     #: Indexed by row.
     times: Array
@@ -85,10 +96,10 @@ def _time_of(log: Log, slot: int) -> int:
 
 @inlined
 def _id_start(log: Log, slot: int) -> int:
-    start = log.starts[slot // ID_RUN] + slot % ID_RUN
-    for earlier in range(slot - slot % ID_RUN, slot):
-        start += log.lengths[np.uint64(earlier)]
-    return int(start)
+    before, first = slot & (ID_RUN - 1), slot & -ID_RUN
+    low = load_bytes(log.lengths, first) & load(_FIRST_ONES, ID_RUN - before)
+    high = load_bytes(log.lengths, first + LANES) & load(_FIRST_ONES, ID_RUN - before + LANES)
+    return int(log.starts[np.uint64(slot // ID_RUN)] + before + total(low + high))
 
 
 @inlined
@@ -103,33 +114,29 @@ def _holds(log: Log, slot: int, text: Array, start: int, end: int) -> bool:
 
 
 @inlined
-def _home(table: Array, hash_value: int) -> int:
-    return (hash_value & 0x7FFFFFFF) * (len(table) - LANES) >> 31
-
-
-@inlined
-def _tag(log: Log, hash_value: int) -> int:
-    """The top bits of a hash are 0 in a sample, and its low bits choose the position. These lie between."""
-    return (hash_value >> 15) & 0xFFFFFFFF & ~log.slot_mask
-
-
-@inlined
-def _probe(log: Log, hash_value: int, text: Array, start: int, end: int) -> int:
-    """The position in the table of an id's live point, or else the empty position where the id belongs."""
-    table, at = log.table, _home(log.table, hash_value)
+def _probe(log: Log, table_hash: int, text: Array, start: int, end: int) -> tuple[int, int]:
+    """The table's entry for an id's live point, and its slot. Failing that, the entry where the id belongs, and -1."""
+    bucket = home(log.table, table_hash)
     while True:
-        entries = load(table, at)
-        empty = any_set(entries) ^ _ALL_LANES
-        matching = any_set((entries ^ words(_tag(log, hash_value))) & words(~log.slot_mask)) ^ _ALL_LANES
-        matching &= ~empty & (empty - 1)
+        matching, empty = look_in(log.table, bucket, table_hash)
         while matching:
-            place = at + lowest_bit(matching)
-            if _holds(log, (table[place] & log.slot_mask) - 1, text, start, end):
-                return int(place)
-            matching &= matching - 1
+            lane, matching = lowest_bit(matching), matching & (matching - 1)
+            slot = slot_in(log.table, bucket, lane)
+            if _holds(log, slot, text, start, end):
+                return bucket * LANES + lane, slot
         if empty:
-            return int(at + lowest_bit(empty))
-        at = at + LANES if at + 2 * LANES <= len(table) else 0
+            return bucket * LANES + lowest_bit(empty), -1
+        bucket = bucket + 1 if bucket + 1 < log.table.buckets else 0
+
+
+@inlined
+def _free_entry(table: SlotTable, table_hash: int) -> int:
+    bucket = home(table, table_hash)
+    while True:
+        _, empty = look_in(table, bucket, table_hash)
+        if empty:
+            return int(bucket * LANES + lowest_bit(empty))
+        bucket = bucket + 1 if bucket + 1 < table.buckets else 0
 
 
 @inlined
@@ -202,7 +209,7 @@ def commit(log: Log, batch: Batch, first: int, end: int, merging: bool) -> int:
     """
     scalars, text, admitted = log.scalars, batch.text, 0
     for i in range(first, end):
-        prefetch(log.table, _home(log.table, batch.hashes[min(i + _AHEAD, end - 1)]))
+        ask_for(log.table, batch.table_hashes[min(i + _AHEAD, end - 1)])
         row, hash_value, start, stop = batch.rows[i], batch.hashes[i], batch.starts[i], batch.starts[i + 1]
         time = batch.times[row] if row >= 0 else scalars[NEWEST]
         scalars[NEWEST] = max(scalars[NEWEST], time)
@@ -213,13 +220,12 @@ def commit(log: Log, batch: Batch, first: int, end: int, merging: bool) -> int:
             note_drop(log.dropped, log.slice_length, scalars[ADMIT], time)
         if wanted:
             admitted += _is_counted(batch, i)
-            place = _probe(log, hash_value, text, start, stop)
-            earlier = (log.table[place] & log.slot_mask) - 1
+            entry, earlier = _probe(log, batch.table_hashes[i], text, start, stop)
             wanted = not (merging and earlier >= 0 and log.window and _time_of(log, earlier) > time)
             if wanted and earlier >= 0:
                 _kill(log, earlier)
             if wanted and _is_stored(batch, i):
-                log.table[place] = _tag(log, hash_value) | (scalars[SIZE] + 1)
+                enter(log.table, entry, batch.table_hashes[i], scalars[SIZE])
             elif wanted and row >= 0:
                 batch.refusals[i] = DROPPED
         if _is_stored(batch, i) and (wanted or merging):
@@ -253,14 +259,12 @@ def reindex(log: Log, key: np.uint64, drop_dead: bool) -> None:
                     log.ranks[size], log.lengths[size] = log.ranks[slot], log.lengths[slot]
                 _note_slot(log, size, target, _time_of(log, size))
                 hashes[size - first] = hash_text(log.text, target, target + length, key)
-                prefetch(log.table, _home(log.table, hashes[size - first]))
+                ask_for(log.table, hashes[size - first])
                 size, target = size + 1, target + length
             source += length
         for slot in range(first, size):
             if log.ranks[slot] != DEAD:
-                # An empty id matches none, so this finds the first free position.
-                place = _probe(log, hashes[slot - first], log.text, 0, 0)
-                log.table[place] = _tag(log, hashes[slot - first]) | (slot + 1)
+                enter(log.table, _free_entry(log.table, hashes[slot - first]), hashes[slot - first], slot)
     log.scalars[SIZE], log.scalars[TEXT_BYTES] = size, target
 
 
@@ -294,30 +298,28 @@ def evict(log: Log, slots: Array, noted: bool) -> None:
 
 
 @compiled
-def find(log: Log, hashes: Array, text: Array, starts: Array, slots: Array) -> None:
+def find(log: Log, table_hashes: Array, text: Array, starts: Array, slots: Array) -> None:
     """Fill `slots` (count,) with the slot of each id's live point, or -1. `starts` (count + 1,) divides `text`."""
     for i in range(len(slots)):
-        slots[i] = signed(log.table[_probe(log, hashes[i], text, starts[i], starts[i + 1])] & log.slot_mask) - 1
+        slots[i] = _probe(log, table_hashes[i], text, starts[i], starts[i + 1])[1]
 
 
 @compiled
-def gather_ids(log: Log, slots: Array, spacing: int, text: Array, lengths: Array) -> int:
-    """Copy the ids of `slots` (count,) into `text` (bytes,), with `spacing` zeros after each, and fill `lengths`
-    (count,). Returns how many bytes that takes, and writes nothing if `text` is too short.
-    """
-    size = spacing * len(slots)
+def gather_ids(log: Log, slots: Array) -> tuple[Array, Array]:
+    """The ids of `slots` (count,) end to end, and their lengths."""
+    lengths, size = np.empty(len(slots), np.int64), 0
     for i in range(len(slots)):
         prefetch(log.starts, slots[i] // ID_RUN)
         lengths[i] = log.lengths[slots[i]] + 1
         size += lengths[i]
-    at = 0
-    for i in range(len(slots) if size <= len(text) else 0):
-        prefetch(log.text, log.starts[slots[min(i + _AHEAD, len(slots) - 1)] // ID_RUN] + LANES)
+    text, at = np.empty(size, np.uint8), 0
+    for i in range(len(slots)):
+        prefetch(log.text, log.starts[slots[min(i + _AHEAD, len(slots) - 1)] // ID_RUN] + ID_RUN)
         start = _id_start(log, slots[i])
         for j in range(lengths[i]):
             text[np.uint64(at + j)] = log.text[np.uint64(start + j)]
-        at += lengths[i] + spacing
-    return size
+        at += lengths[i]
+    return text, lengths
 
 
 @compiled

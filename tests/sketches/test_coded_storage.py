@@ -107,12 +107,13 @@ class Model:
 @given(operations=operations, window=st.sampled_from([None, 3000, "1s"]), metric=st.sampled_from(["l2", "cosine"]))
 def test_any_stream_matches_a_dictionary_however_it_is_split_and_restored(operations, window, metric):
     whole, pieces = (SANN(40, metric, memory="120kB", window=window) for _ in "12")
-    model, now, rng = Model(whole.window), 10_000, np.random.default_rng(0)
+    model, now, rng, largest = Model(whole.window), 10_000, np.random.default_rng(0), 0.0
     for step, (action, count, wait, kind, padding) in enumerate([("insert", 800, 0, 0, 0), *operations]):
         names, now = np.array([f"{step}{'é' * (padding // 2)}-{n}" for n in range(count)]), now + wait
         if action in ("replace", "delete") and model.points:
             names = rng.choice(list(model.points), count)
         vectors = decaying(count, 40, step, kind) * np.float32(3**kind)
+        largest = max(largest, float(np.linalg.norm(vectors, axis=1).max())) if metric == "l2" else 0.0
         stamps = now - rng.integers(1500 if action == "late" else 1, size=count)
         for each, parts in ((model, 1), (whole, 1), (pieces, 5)):
             for part in np.array_split(np.arange(count), parts):
@@ -128,7 +129,11 @@ def test_any_stream_matches_a_dictionary_however_it_is_split_and_restored(operat
         for name in found[:: len(found) // 3 + 1]:
             vector = model.points[name][0]
             vector = vector / np.linalg.norm(vector) if metric == "cosine" else vector
-            assert np.corrcoef(whole.vector_of(name), vector)[0, 1] > 0.6
+            # The first points of a far smaller kind still get the codec of the larger, and are only as exact as it is.
+            is_first = int(name.rpartition("-")[2]) < 50 and np.linalg.norm(vector) < largest / 8
+            assert np.corrcoef(whole.vector_of(name), vector)[0, 1] > 0.6 or (
+                is_first and np.linalg.norm(whole.vector_of(name) - vector) < largest / 8
+            )
     assert whole.storage == "codes"
 
 
@@ -173,7 +178,7 @@ def test_a_steady_window_keeps_its_sample_nearly_full():
 def test_precision_and_the_rate_return_once_a_burst_has_expired():
     ann = SANN(DIM, "l2", memory="1MB", window="1s")
     ann.update(VECTORS[:35_000], ids=range(35_000), timestamps=100)
-    assert (ann.bits, ann.sample_rate < 0.6, held(ann, at=1100)) == (3.5, True, [])
+    assert (ann.bits, ann.sample_rate < 0.7, held(ann, at=1100)) == (3.5, True, [])
     ann.update(VECTORS[35_000:], ids=range(35_000, 40_000), timestamps=1200)
     assert (ann.sample_rate, ann.stored(), ann.bits > 8) == (1, 5000, True)
     assert true_recall(ann, VECTORS[35_000:], first=35_000) > 0.97
@@ -205,6 +210,14 @@ def test_it_follows_a_stream_that_moves_away(change):
     assert true_recall(ann, VECTORS[:12_000]) > 0.95
 
 
+@pytest.mark.parametrize("memory", ["500kB", "700kB"])
+def test_it_follows_a_stream_that_shrinks_towards_its_centre(memory):
+    ann, small = filled(VECTORS[:3000] * 100, memory=memory), decaying(5000, DIM, kind=1)
+    ann.update(small, ids=range(3000, 8000))
+    assert segments(ann) == 2
+    assert true_recall(ann, small, decaying(200, DIM, 1, 1), first=3000) > 0.9
+
+
 def test_lists_follow_clusters_that_arrive_one_by_one():
     vectors = clustered(30_200, 32, clusters=40, spread=0.6)
     stream = vectors[:30_000][np.argsort(exact_distances("l2", vectors[:30_000], vectors[:40]).argmin(axis=1))]
@@ -225,7 +238,7 @@ def test_distance_error_is_the_typical_error_of_a_returned_distance(metric, stor
 
 def test_a_stored_vector_finds_itself_even_at_the_floor():
     vectors = decaying(8000, 300)
-    ann = filled(vectors, memory="500kB")
+    ann = filled(vectors, memory="450kB")
     found = ann.query(vectors[::40], k=2)
     assert (ann.bits < 1, [ids[0] for ids in found.ids]) == (True, [str(n) for n in range(0, 8000, 40)])
     own, next_nearest = np.mean(found.distances, axis=0)

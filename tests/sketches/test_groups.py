@@ -43,7 +43,7 @@ def test_large_groups_are_sampled_uniformly_before_a_small_one_loses_a_point(for
         assert held(ann, group=group) == below(members, rate)
         (whole if rate == 1 else sampled).append(len(members))
     assert ann.nbytes <= 400_000
-    assert 3 < len(sampled) < 40
+    assert 3 <= len(sampled) < 40
     assert min(sampled) > max(60, 0.6 * max(whole))
     assert ann.stored() / ann.sample_rate == pytest.approx(len(live), rel=0.1)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...quantization.planes import SIGNATURE_PLANES
 from ...quantization.training import block_width
 from ...sampling.point_log import PointLog, Reserve
 from .calibration import Calibration
@@ -49,6 +50,14 @@ class Budget:
         self._log, self._segments, self._memory = log, segments, memory - Calibration.nbytes
         self._counts = [int(np.count_nonzero(log.ranks[segment.slots])) for segment in segments]
         self._reserve = log.reserves()
+        # The segments share the mean of their floors. If each kept to its own, a high one would starve the others.
+        floors = [
+            (each.codec.least, count + 1)
+            for each, count in zip(segments, self._counts, strict=True)
+            if not each.is_head
+        ]
+        weight = sum(count for _, count in floors)
+        self._floor = max(sum(least * count for least, count in floors) // max(weight, 1), SIGNATURE_PLANES)
 
     def _excess(self, length: int, spare: int) -> int:
         size, last = self._log.nbytes_for(self._reserve(spare)), self._segments[-1]
@@ -68,10 +77,10 @@ class Budget:
             share = min(max(length / 1000, 1 / 32 if log.live < log.size else 1 / 64), 1 / 8)
             return min(max(int(share * log.live), _LEAST_SPARE), most_spare)
 
-        lengths = range(max(segment.codec.length for segment in self._segments) + 1)
-        length = bisect_right(lengths, 0, key=lambda each: self._excess(each, least_spare(each))) - 1
-        if length < 0:
+        lengths = range(self._floor, max(self._floor, *(segment.codec.length for segment in self._segments)) + 1)
+        if not (fitting := bisect_right(lengths, 0, key=lambda each: self._excess(each, least_spare(each)))):
             return None
+        length = lengths[fitting - 1]
         spares = range(least_spare(length), most_spare + 1)
         spare = spares[bisect_right(spares, 0, key=lambda each: self._excess(length, each)) - 1]
         # With memory left over, the hash table is made large enough to last a while.
@@ -83,4 +92,4 @@ class Budget:
     def capacity(self) -> int:
         """How many points fit at the floor, beside the codecs that there are now."""
         more = range(self._memory // 32)
-        return self._log.live + max(0, bisect_right(more, 0, key=lambda each: self._excess(0, each)) - 1)
+        return self._log.live + max(0, bisect_right(more, 0, key=lambda each: self._excess(self._floor, each)) - 1)

@@ -31,6 +31,7 @@ from ...native.simd import (
 from ...quantization.code_loops import measure
 from ...quantization.transform import Projected
 from ...sampling.scan import NO_KEYS, keep_if_nearer
+from .lists import row_at
 from .segment import Segment
 from .signature_scan import FAR, Searched, keep_best
 
@@ -159,7 +160,7 @@ def _search(
             query, tail = projected.coordinates[q], float(projected.tails[q])
             measure(segment.planes, segment.codes, chosen[:count], query, tail, code, measured)
         for i in range(count):
-            slot = segment.first_slot + segment.chains.rows[chosen[i]]
+            slot = segment.first_slot + row_at(segment.chains, chosen[i])
             keep_if_nearer((heaps[0], heaps[1][q], heaps[2][q]), measured[i] * segment.to_own_units, slot)
 
 

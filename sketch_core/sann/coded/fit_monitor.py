@@ -1,4 +1,4 @@
-"""Noticing that arriving points no longer fit their codec, by a CUSUM test of their codes' errors."""
+"""Noticing that arriving points no longer fit their codec, by a two-sided CUSUM test of their codes' errors."""
 
 import numpy as np
 
@@ -8,19 +8,22 @@ from ...native.jit import Array
 # All in eighths of an octave of squared error. A point adds to the score what its misfit exceeds the usual one by, less
 # an allowance of a factor 1.5. Its excess is clipped first, so that scattered outliers raise no alarm.
 _ALLOWANCE, _LEAST_EXCESS, _MOST_EXCESS = 5, -8, 16
+# Points that have shrunk towards the centre count too, since their codes may no longer tell them apart. Their squared
+# length must be lower by a further factor of 2.8.
+_SIDES, _SLACK = np.array([[1], [-1]]), np.array([[0], [12]])
 # The alarm needs this score, and more in a large sample, where a few badly coded points matter less.
 _LEAST_ALARM, _POINTS_FOR_EACH_EIGHTH = 256, 64
 
 
 class FitMonitor:
-    """The usual misfit under the present codec, and the test's score."""
+    """The usual misfit and the usual squared length under the present codec, and the test's score for each."""
 
     def __init__(self) -> None:
-        self._usual = self._score = self._alarm = 0
+        self._usual, self._scores, self._alarm = np.zeros(2, np.int64), np.zeros(2, np.int64), 0
 
-    def start(self, usual: int, points: int) -> None:
+    def start(self, usual: tuple[int, int], points: int) -> None:
         """Begin to watch a new codec in a sample of this many points."""
-        self._usual, self._score = usual, 0
+        self._usual[:], self._scores[:] = usual, 0
         self.rescale(points)
 
     def rescale(self, points: int) -> None:
@@ -28,20 +31,21 @@ class FitMonitor:
         self._alarm = max(_LEAST_ALARM, points // _POINTS_FOR_EACH_EIGHTH)
 
     def watch(self, misfits: Array) -> int | None:
-        """Take the next points' misfits. If they raise the alarm, return how many points that took."""
-        excess = np.minimum(np.maximum(misfits - self._usual, _LEAST_EXCESS), _MOST_EXCESS)
-        sums = self._score + np.cumsum(excess - _ALLOWANCE)
-        scores = sums - np.minimum(np.minimum.accumulate(sums), 0)
+        """Take the next points' `misfits` (2, count). If they raise the alarm, return how many points that took."""
+        excess = np.minimum(np.maximum(_SIDES * (misfits - self._usual[:, None]) - _SLACK, _LEAST_EXCESS), _MOST_EXCESS)
+        sums = self._scores[:, None] + np.cumsum(excess - _ALLOWANCE, axis=1)
+        scores = sums - np.minimum(np.minimum.accumulate(sums, axis=1), 0)
         if scores.max() >= self._alarm:
-            self._score = 0
-            return 1 + int(np.argmax(scores >= self._alarm))
-        self._score = int(scores[-1])
+            self._scores[:] = 0
+            return 1 + int(np.argmax(scores.max(axis=0) >= self._alarm))
+        self._scores[:] = scores[:, -1]
         return None
 
     def state(self) -> dict[str, Array]:
-        """The three numbers."""
-        return {"fit": np.array([self._usual, self._score, self._alarm], np.int64)}
+        """The five numbers."""
+        return {"fit": np.append([self._usual, self._scores], self._alarm)}
 
     def restore(self, state: State) -> None:
         """Load `state()`. Raises `ValueError` if it does not fit."""
-        self._usual, self._score, self._alarm = stored_counts(state, "fit", 3)
+        *both, self._alarm = stored_counts(state, "fit", 5)
+        self._usual[:], self._scores[:] = both[:2], both[2:]

@@ -14,7 +14,8 @@ from .segment import Segment
 
 # A codec learns from up to this many older points for each new one, so that it suits both kinds.
 _OLDER_FOR_EACH = 8
-# An older segment is left out if the new points lie this many of their own typical lengths from its centre.
+# An older segment is left out if the new points lie this many of their own typical lengths from its centre, or if
+# its own points do.
 _UNRELATED = 6
 
 
@@ -49,7 +50,8 @@ def training_set(recent: Array, older: Sequence[Segment], ranks: Array, seed: in
     step, scale = max(1, sum(each.size for each in older) // wanted), scale_of(recent)
     for segment in older:
         center = segment.codec.transform.center[: recent.shape[1]]
-        if np.median(_lengths(recent[:32].astype(np.float64) - center)) * scale < _UNRELATED:
+        away = float(np.median(_lengths(recent[:32].astype(np.float64) - center)))
+        if max(away, 1 / segment.codec.transform.scale) * scale < _UNRELATED:
             parts.append(segment.vectors(np.flatnonzero(ranks[segment.slots])[::step], recent.shape[1]))
     others = _shuffled(np.vstack(parts), seed)[:wanted]
     order = np.argsort(np.concatenate([np.arange(len(recent)), np.arange(len(others))]), kind="stable")
@@ -63,10 +65,13 @@ def start_segment(codec: Codec, first: int, own: Array, points: int) -> Segment:
     return segment
 
 
-def usual_misfit(codec: Codec, vectors: Array, recent: Array) -> int:
-    """The misfit to expect of the next points, from those training `vectors` that the axes were not fitted to."""
+def usual_misfit(codec: Codec, vectors: Array, recent: Array) -> tuple[int, int]:
+    """The highest mean error and the lowest mean length to expect of the next points, from those training `vectors`
+    that the axes were not fitted to.
+    """
     count, trial = held_out_count(len(vectors)), Segment(codec, 0)
     trial.resize(np.empty(0, np.uint8), count, codec.length)
     misfits = trial.encode(vectors, np.arange(count)).misfits
-    own = misfits[recent[:count]]
-    return max(int(misfits.sum()) // count, int(own.sum()) // len(own))
+    kinds = misfits, misfits[:, recent[:count]], misfits[:, ~recent[:count]]
+    errors, squares = np.transpose([each.sum(axis=1) // each.shape[1] for each in kinds if each.size]).tolist()
+    return max(errors[:2]), min(squares)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...native.column import COLUMN_PADDING, Column
 from ...native.jit import Array, compiled, inlined, signed
+from ...native.narrow import all_ones, number_at, numbers_at, set_number, width_for
 from ...native.simd import LANES, prefetch
 from ...quantization.signature_blocks import (
     SIGNATURE_BLOCK,
@@ -21,7 +22,6 @@ from ...quantization.signature_blocks import (
 NOWHERE = -1
 #: The list number of a row that is in no list.
 UNLISTED = 2**16 - 1
-BLOCK_BYTES = 4 * LANES + SIGNATURE_BLOCK + 4
 _AHEAD = 4
 _EVERY_ROW = np.empty(0, np.uint8)
 
@@ -29,8 +29,9 @@ _EVERY_ROW = np.empty(0, np.uint8)
 class Chains(NamedTuple):
     """The lists' arrays. A list's first block is its newest, and only that one may be partly filled."""
 
-    #: The row number in each place, and the blocks of signatures.
+    #: The row number in each place, in `row_bytes` bytes, and the blocks of signatures.
     rows: Array
+    row_bytes: int
     signatures: Array
     #: The block that follows each block, in its list or among the free ones.
     nexts: Array
@@ -40,9 +41,26 @@ class Chains(NamedTuple):
     spare: Array
 
 
+def block_bytes(rows: int) -> int:
+    """The size of a block in lists that have room for this many rows."""
+    return width_for(rows) * LANES + SIGNATURE_BLOCK + 4
+
+
+@inlined
+def row_at(chains: Chains, place: int) -> int:
+    """The row of the point in a place."""
+    return number_at(chains.rows, chains.row_bytes, signed(place))
+
+
+@inlined
+def ask_for_rows(chains: Chains, place: int) -> None:
+    """Start loading the rows from a place on."""
+    prefetch(chains.rows, place * chains.row_bytes)
+
+
 @inlined
 def _put(chains: Chains, place: int, row: int, signatures: Array, source: int) -> None:
-    chains.rows[np.uint64(place)] = row
+    set_number(chains.rows, chains.row_bytes, place, row)
     copy_signature(chains.signatures, place, signatures, source)
 
 
@@ -56,7 +74,7 @@ def _add(chains: Chains, rows: Array, numbers: Array, signatures: Array) -> None
     """Add each of `rows` (count,), with its row of `signatures` (count, 8), to the list that `numbers` names."""
     for i in range(len(rows)):
         ahead = _last_place(chains, min(numbers[min(i + _AHEAD, len(rows) - 1)], len(chains.heads) - 1)) + 1
-        prefetch(chains.rows, ahead)
+        ask_for_rows(chains, ahead)
         ask_for_block(chains.signatures, ahead)
         number = numbers[i]
         if number == UNLISTED:
@@ -71,7 +89,7 @@ def _add(chains: Chains, rows: Array, numbers: Array, signatures: Array) -> None
             chains.nexts[block], chains.heads[number] = chains.heads[number], block
         chains.sizes[number] += 1
         place = _last_place(chains, number)
-        chains.rows[np.uint64(place)] = rows[i]
+        set_number(chains.rows, chains.row_bytes, place, rows[i])
         write_signature(chains.signatures, place, signatures[i])
 
 
@@ -86,9 +104,9 @@ def _find(chains: Chains, numbers: Array, wanted: Array, empty: bool, places: Ar
         block, filled = chains.heads[number], (_last_place(chains, number) & (LANES - 1)) + 1
         while block != NOWHERE:
             following = chains.nexts[block]
-            prefetch(chains.rows, following * LANES)
+            ask_for_rows(chains, following * LANES)
             for place in range(block * LANES, block * LANES + filled):
-                if not len(wanted) or wanted[np.uint64(chains.rows[np.uint64(place)])]:
+                if not len(wanted) or wanted[np.uint64(row_at(chains, place))]:
                     places[np.uint64(count)] = place
                     count += 1
             if empty:
@@ -109,9 +127,9 @@ def _copy(chains: Chains, wanted: Array, copy: Chains) -> None:
         own = min(number, len(copy.heads) - 1)
         while block != NOWHERE:
             following = chains.nexts[block]
-            prefetch(chains.rows, following * LANES)
+            ask_for_rows(chains, following * LANES)
             for place in range(block * LANES, block * LANES + filled):
-                row = chains.rows[np.uint64(place)]
+                row = row_at(chains, place)
                 if wanted[np.uint64(row)]:
                     if copy.sizes[own] % LANES == 0:
                         copy.nexts[copy.spare[1]], copy.heads[own] = copy.heads[own], copy.spare[1]
@@ -126,20 +144,22 @@ def _renumber(chains: Chains, renumbered: Array, blocks: int) -> None:
     """Give each row its number in `renumbered`, or remove it where that is negative. Then leave only the first `blocks`
     blocks in use. If `renumbered` is empty, every row stays as it is.
     """
+    gone = all_ones(chains.row_bytes)
     if len(renumbered):
         # Unused places hold stale rows, which are renumbered too, so that memory is read in order.
         for place in range(chains.spare[1] * LANES):
-            chains.rows[place] = renumbered[min(np.uint32(chains.rows[place]), np.uint32(len(renumbered) - 1))]
+            row = renumbered[np.uint64(min(row_at(chains, place), len(renumbered) - 1))]
+            set_number(chains.rows, chains.row_bytes, place, row)
     used = np.zeros(chains.spare[1], np.bool_)
     for number in range(len(chains.heads)):
         block, filled = chains.heads[number], (_last_place(chains, number) & (LANES - 1)) + 1
         while block != NOWHERE:
             used[block], following = True, chains.nexts[block]
-            prefetch(chains.rows, following * LANES)
+            ask_for_rows(chains, following * LANES)
             for place in range(block * LANES + filled - 1, block * LANES - 1, -1):
-                if chains.rows[np.uint64(place)] < 0:
+                if row_at(chains, place) == gone:
                     last = _last_place(chains, number)
-                    _put(chains, place, chains.rows[last], chains.signatures, last)
+                    _put(chains, place, row_at(chains, last), chains.signatures, last)
                     chains.sizes[number] -= 1
                     if last % LANES == 0:
                         used[last // LANES], chains.heads[number] = False, chains.nexts[last // LANES]
@@ -157,8 +177,12 @@ def _renumber(chains: Chains, renumbered: Array, blocks: int) -> None:
                 chains.nexts[links[at]] = chains.nexts[block]
                 for lane in range(LANES):
                     source = block * LANES + lane
-                    _put(chains, links[at] * LANES + lane, chains.rows[source], chains.signatures, source)
+                    _put(chains, links[at] * LANES + lane, row_at(chains, source), chains.signatures, source)
             links, at = chains.nexts, signed(links[at])
+
+
+def _blocks_for(rows: int, count: int) -> int:
+    return (rows + count * (LANES - 1)) // LANES
 
 
 def _marked(rows: Array, size: int) -> Array:
@@ -171,34 +195,45 @@ class Lists:
     """A changing number of lists."""
 
     def __init__(self, count: int) -> None:
-        self._columns = Column(4 * LANES), Column(SIGNATURE_BLOCK), Column(4)
+        self._rows, self._signatures, self._nexts = Column(width_for(0) * LANES), Column(SIGNATURE_BLOCK), Column(4)
         self._heads, self.sizes = np.full(count, NOWHERE, np.int32), np.zeros(count, np.int32)
         self._spare = np.array([NOWHERE, 0], np.int32)
 
     @staticmethod
     def nbytes_for(rows: int, count: int) -> int:
         """The size after `resize` with these arguments, once there are that many lists."""
-        return (rows + count * (LANES - 1)) // LANES * BLOCK_BYTES + 8 * count + 3 * COLUMN_PADDING + 8
+        return _blocks_for(rows, count) * block_bytes(rows) + 8 * count + 3 * COLUMN_PADDING + 8
 
     @property
     def chains(self) -> Chains:
         """The arrays, which are valid until the lists next change."""
-        rows, signatures, nexts = self._columns
-        views = rows.view(np.int32), signatures.view(), nexts.view(np.int32)
+        views = self._rows.view(), self._rows.width // LANES, self._signatures.view(), self._nexts.view(np.int32)
         return Chains(*views, self._heads, self.sizes, self._spare)
 
     def resize(self, rows: int, count: int, kept: Array | None = None) -> None:
         """Make room for this many rows in this many lists. `kept` is 0 for each row that goes, and the rows that stay
         are numbered anew.
         """
-        blocks = (rows + count * (LANES - 1)) // LANES
+        blocks = _blocks_for(rows, count)
         if kept is not None:
             renumbered = np.cumsum(kept != 0, dtype=np.int32) * (kept != 0)
             _renumber(self.chains, renumbered - 1, blocks)
         elif blocks < self._spare[1]:
             _renumber(self.chains, np.empty(0, np.int32), blocks)
-        for column in self._columns:
+        self._provide(blocks, width_for(rows))
+
+    def _provide(self, blocks: int, width: int) -> None:
+        if width * LANES != self._rows.width:
+            used = self.rows_at(np.arange(self._spare[1] * LANES, dtype=np.int32))
+            self._rows = Column(width * LANES)
+            self._rows.resize(len(used) // LANES)
+            self._rows.view()[:] = used.view(np.uint8).reshape(-1, 4)[:, :width].ravel()
+        for column in (self._rows, self._signatures, self._nexts):
             column.resize(blocks)
+
+    def rows_at(self, places: Array) -> Array:
+        """The rows in these places."""
+        return numbers_at(self._rows.view(), self._rows.width // LANES, places)
 
     def add(self, rows: Array, numbers: Array, signatures: Array) -> None:
         """Add each row, with its signature, to the list that `numbers` names."""
@@ -216,7 +251,7 @@ class Lists:
     def places_of(self, rows: Array, size: int) -> Array:
         """Where these ascending rows are, of `size` rows in all. It reads every list."""
         places = self._places(np.arange(len(self.sizes)), _marked(rows, size), False)
-        return places[np.argsort(self.chains.rows[places])]
+        return places[np.argsort(self.rows_at(places))]
 
     def count_in(self, numbers: Array, rows: Array, size: int) -> int:
         """How many of these rows, of `size` rows in all, are in some lists."""
@@ -225,7 +260,7 @@ class Lists:
     def copy_of(self, rows: Array, size: int, in_one_list: bool) -> "Lists":
         """Lists that hold only these of `size` rows."""
         copy = Lists(1 if in_one_list else len(self.sizes))
-        copy.resize(len(rows), len(copy.sizes))
+        copy._provide(_blocks_for(len(rows), len(copy.sizes)), width_for(size))
         _copy(self.chains, _marked(rows, size), copy.chains)
         return copy
 
@@ -233,7 +268,7 @@ class Lists:
         """The list (size,) and the signature (size, 8) of each row."""
         chains, every = self.chains, np.arange(len(self.sizes))
         places, numbers = self._places(every, _EVERY_ROW, False), np.full(size, UNLISTED, np.uint16)
-        rows = chains.rows[places]
+        rows = self.rows_at(places)
         numbers[rows] = np.repeat(every.astype(np.uint16), self.sizes)
         return numbers, read_signatures(chains.signatures, places, rows, size)
 

@@ -16,11 +16,11 @@ from ...hashing.projection import BLOCK
 from ...native.jit import Array, compiled, inlined, signed
 from ...native.simd import LANES, floats, floor, greatest, least, load, store_low_bytes, words
 from ...quantization.codec import Codec
-from ...quantization.planes import SIGNATURE_WORDS
+from ...quantization.planes import SIGNATURE_PLANES, SIGNATURE_WORDS
 from ...quantization.transform import GROUP
 from ..coarse_quantizer import CoarseQuantizer, assign, means_of, train_kmeans, with_centroids
 from . import regions
-from .lists import BLOCK_BYTES, UNLISTED, Lists
+from .lists import UNLISTED, Lists, block_bytes
 
 # Centroids span the fewest groups of axes that hold this share of the variance, and at most this many groups.
 _ROUTED_VARIANCE, _MOST_GROUPS = 0.8, 4
@@ -110,7 +110,7 @@ class Routing:
         shares = np.cumsum(codec.variances.astype(np.float64))
         needed = 1 + int(np.searchsorted(shares, _ROUTED_VARIANCE * shares[-1]))
         #: How many coordinates a centroid has. Every precision keeps these.
-        self.width = GROUP * min(max(needed, 2), _MOST_GROUPS, codec.groups_at(codec.least))
+        self.width = GROUP * min(max(needed, 2), _MOST_GROUPS, codec.groups_at(SIGNATURE_PLANES))
         scale = float(np.float32(_TYPICAL_COORDINATE / math.sqrt(codec.variances[0])))
         origin = np.zeros((1, self.width), np.int8)
         self.quantizer = with_centroids(CoarseQuantizer(_NOTHING, scale, _NOTHING, origin, origin, origin), origin)
@@ -130,7 +130,7 @@ class Routing:
 
     def _target_size(self, points: int, length: int = 0) -> int:
         """Lists grow with the square root of a segment, as does their number. They are longer where memory is tight."""
-        affordable = (BLOCK_BYTES + 2 * self.width) / (_LISTS_SHARE * (4 * (length or self.length) + 20))
+        affordable = (block_bytes(0) + 2 * self.width) / (_LISTS_SHARE * (4 * (length or self.length) + 20))
         return max(_LEAST_LIST, math.isqrt(points) * 2 // 5, int(affordable))
 
     def most_lists(self, rows: int, length: int) -> int:
@@ -209,11 +209,11 @@ class Routing:
             work: How many changes there are between two calls. At most a few times as many points are moved.
             most_lists: How many lists there is room for.
         """
-        chosen, chains = self._choose(len(ranks), work, most_lists), self.lists.chains
+        chosen = self._choose(len(ranks), work, most_lists)
         places, owners = self.lists.take_out(chosen.every)
-        live = np.flatnonzero(ranks[chains.rows[places]])
+        live = np.flatnonzero(ranks[self.lists.rows_at(places)])
         places, owners = places[live], owners[live]
-        rows, signatures = chains.rows[places], self.lists.signatures_at(places)
+        rows, signatures = self.lists.rows_at(places), self.lists.signatures_at(places)
         points = self.rounded(decode(places))
         # The points of a list that merely grew with all the others stay in its halves. The rest look for a centroid.
         calm = np.zeros(self.count, np.bool_)

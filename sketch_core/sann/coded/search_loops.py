@@ -18,6 +18,7 @@ from ...quantization.code_loops import measure
 from ...quantization.transform import Projected
 from ...sampling.point_log import Visibility
 from ...sampling.scan import keep_if_nearer
+from .lists import row_at
 from .query_tables import TABLES_BYTES
 from .signature_scan import ERROR, ESTIMATE, FAR, GAP, RING, TOO_MANY, Probe, Searched, keep_best, scan, unit_of
 
@@ -87,7 +88,7 @@ def search(
         places=whole[scratch:][:room],
         notes=real[2 * LANES :][: 3 * room].reshape(room, 3),
     )
-    code, measured, second, rows = whole[-size:].view(np.uint32), np.empty(room), real[-2 * k : -k], segment.chains.rows
+    code, measured, second = whole[-size:].view(np.uint32), np.empty(room), real[-2 * k : -k]
     for done, q in enumerate(order):
         query, tail, heap = queries.coordinates[q], float(queries.tails[q]), (heaps[0], heaps[1][q], heaps[2][q])
         squares = floats(0.0)
@@ -113,10 +114,12 @@ def search(
             )
         measure(planes, segment.codes, probe.places[:count], query, tail, code, measured)
         for i in range(count):
-            keep_if_nearer(heap, measured[i] * segment.to_own_units, segment.first_slot + rows[probe.places[i]])
+            keep_if_nearer(
+                heap, measured[i] * segment.to_own_units, segment.first_slot + row_at(segment.chains, probe.places[i])
+            )
         for i in range(count if len(trace) else 0):
             for j in range(len(heap[2])):
-                if heap[2][j] == segment.first_slot + rows[probe.places[i]]:
+                if heap[2][j] == segment.first_slot + row_at(segment.chains, probe.places[i]):
                     note = probe.notes[i]
                     trace[q, j, 0], trace[q, j, 1] = (
                         note[GAP] / unit,

@@ -49,7 +49,7 @@ class Segment:
 
     def length_under(self, limit: int) -> int:
         """How many planes it keeps if segments are cut to `limit`."""
-        return self.codec.length if self.is_head else min(self.codec.length, max(limit, self.codec.least))
+        return self.codec.length if self.is_head else min(self.codec.length, limit)
 
     def most_lists(self, room: int, length: int, growing: bool) -> int:
         """How many lists to provide for."""
@@ -87,7 +87,9 @@ class Segment:
     @property
     def _codes(self) -> Codes:
         chains = self.routing.lists.chains
-        return Codes(chains.signatures, self._rest.view(np.uint32), self._rest.width // 4, chains.rows)
+        return Codes(
+            chains.signatures, self._rest.view(np.uint32), self._rest.width // 4, chains.rows, chains.row_bytes
+        )
 
     def _scratch(self) -> Array:
         return np.empty(code_loops.scratch_size(self.codec.planes), np.uint32)
@@ -110,7 +112,7 @@ class Segment:
         """The segment as a search reads it that is only among these rows."""
         whole, chains = self.searched, self.routing.lists.copy_of(rows, self.size, in_one_list).chains
         quantizer = with_centroids(whole.quantizer, whole.quantizer.centroids[:1]) if in_one_list else whole.quantizer
-        codes = whole.codes._replace(signatures=chains.signatures, rows=chains.rows)
+        codes = whole.codes._replace(signatures=chains.signatures, rows=chains.rows, row_bytes=chains.row_bytes)
         return whole._replace(codes=codes, quantizer=quantizer, chains=chains)
 
     def encode(self, vectors: Array, rows: Array) -> Encoded:

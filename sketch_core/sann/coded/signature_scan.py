@@ -8,14 +8,14 @@ from ...hashing.projection import BLOCK
 from ...native.heap import sift_down_numbers
 from ...native.jit import Array, inlined, signed
 from ...native.nibbles import sum_entries
-from ...native.simd import LANES, below, floats, least, load, lowest_bit, prefetch, smallest, store, words
+from ...native.simd import LANES, below, floats, least, load, lowest_bit, smallest, store, words
 from ...quantization.code_loops import Codes, read_headers
 from ...quantization.planes import SIGNATURE_PLANES, Planes
 from ...quantization.signature_blocks import PLANES_START, SIGNATURE_BLOCK, ask_for_block
 from ...sampling.point_log import Visibility
 from ...sampling.point_log_loops import age
 from ..coarse_quantizer import TAKEN, CoarseQuantizer, score, take_nearest
-from .lists import NOWHERE, Chains
+from .lists import NOWHERE, Chains, ask_for_rows, row_at
 from .query_tables import fill_tables
 from .routing import round_into
 
@@ -122,7 +122,7 @@ def _read_ahead(
     entry[0], entry[1], entry[2], entry[3] = block, filled, list_score, starts_a_list
     if block == NOWHERE:
         return block, filled, list_score, left
-    prefetch(chains.rows, block * LANES)
+    ask_for_rows(chains, block * LANES)
     ask_for_block(chains.signatures, block * LANES)
     return signed(chains.nexts[np.uint64(block)]), signed(LANES), list_score, left
 
@@ -178,7 +178,7 @@ def scan(
             store(probe.lanes, LANES, errors)
             while passing:
                 lane, passing = lowest_bit(passing), passing & (passing - 1)
-                if _sees(view, segment.first_slot + chains.rows[np.uint64(block * LANES + lane)]):
+                if _sees(view, segment.first_slot + row_at(chains, block * LANES + lane)):
                     note, probe.places[np.uint64(count)] = probe.notes[np.uint64(count)], block * LANES + lane
                     note[ESTIMATE], note[ERROR] = probe.lanes[np.uint64(lane)], probe.lanes[np.uint64(LANES + lane)]
                     note[GAP], count = gap, count + 1
