@@ -18,7 +18,7 @@ TRAINING_POINTS = 4096
 _HELD_OUT, _NEIGHBOR_QUERIES, _NEIGHBOR_RANK = 192, 48, 4
 # A vector that lies farther from the centre than this many times the median counts as lying that far.
 _WINSORISED = 4
-#: The leading axes hold most of a short code, so this many get twice the rounds of iteration that the others do.
+# The leading axes hold most of a short code, so this many get four rounds of iteration, and the others one.
 _LEADING = 256
 # This share of the total variance is added to every axis, so that float32 can keep the weakest ones orthogonal.
 _RIDGE = 1e-5
@@ -61,7 +61,7 @@ def _principal_axes(offsets: Array, seed: int) -> Array:
     covariance /= np.float32(max(math.fsum(covariance.diagonal()), 1e-30))
     covariance[np.diag_indices(width)] += np.float32(_RIDGE)
     axes = seeding.signs(seed, "axes", width * width).reshape(width, width)
-    for count in (_LEADING, _LEADING, width, width):
+    for count in (_LEADING, _LEADING, _LEADING, width):
         axes[:count] = multiply(axes[:count], covariance)
         orthonormalise(axes[:count])
     orthonormalise(axes)

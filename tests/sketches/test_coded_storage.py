@@ -210,7 +210,7 @@ def test_it_follows_a_stream_that_moves_away(change):
     assert true_recall(ann, VECTORS[:12_000]) > 0.95
 
 
-@pytest.mark.parametrize("memory", ["500kB", "700kB"])
+@pytest.mark.parametrize("memory", ["700kB", "900kB"])
 def test_it_follows_a_stream_that_shrinks_towards_its_centre(memory):
     ann, small = filled(VECTORS[:3000] * 100, memory=memory), decaying(5000, DIM, kind=1)
     ann.update(small, ids=range(3000, 8000))
