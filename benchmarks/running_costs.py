@@ -18,6 +18,8 @@ from tests.support.rig import metric
 from tests.support.servers import RedisServer
 
 PARTITIONS, PACK = 48, 100
+# The first tenth of the stream fills this.
+MEMORY = 100 * 10**6
 
 
 def trickle(rig, topic, record, numbers, rate):
@@ -123,26 +125,27 @@ def resident_while(worker, vectors):
 
 
 def resident(rig, report):
-    vectors, count, rows = datasets.sift(), report.pick(4_000_000, 15_000_000), []
+    vectors, count, rows = datasets.sift(), report.pick(10_000_000, 15_000_000), []
 
     def pack(n):
         part = vectors[n % (len(vectors) // PACK) * PACK :][:PACK]
         return msgpack.packb({"ids": [str(n * PACK + i) for i in range(PACK)], "vectors": part.tobytes()})
 
-    for partitions, memory in ((4, 100 * 10**6), (48, 250 * 10**6)):
+    for partitions in (4, PARTITIONS):
         topic = rig.create_topic(f"memory{partitions}", partitions)
-        with own_rig(rig, {"s": {"topics": [topic], "dim": 128, "window": "1h", "memory": memory}}) as own:
+        with own_rig(rig, {"s": {"topics": [topic], "dim": 128, "window": "1h", "memory": MEMORY}}) as own:
             worker = start_on_its_core(own)
             time.sleep(6)
-            (empty,), done, tenths = resident_while(worker, 0), 0, []
+            (empty,), done, tenths, fills = resident_while(worker, 0), 0, [], []
             for end in range(count // 10, count + 1, count // 10):
                 for first in range(done // PACK, end // PACK, 500):
                     rig.produce(topic, ((b"%d" % n, pack(n)) for n in range(first, first + 500)))
-                tenths.append(resident_while(worker, done := end))
+                tenths.append(max(resident_while(worker, done := end)))
+                fills.append(metric(worker, "vecsketch_memory_bytes") / MEMORY)
         rig.admin.delete_topics([topic])[topic].result()
-        sizes = empty, tenths[0][-1], np.median(tenths[-1]), max(map(max, tenths)), empty + BUFFER_BYTES + memory
-        rows.append((partitions, *(f"{size / 1e6:.0f}" for size in (memory, *sizes))))
-    headers = ["Partitions", "`memory`, MB", "Empty", f"At {count // 10:,}", f"At {count:,}", "Highest", "Formula"]
+        sizes = empty, tenths[0], tenths[-1], max(tenths), empty + BUFFER_BYTES + MEMORY
+        rows.append((partitions, f"{fills[0]:.0%}", *(f"{size / 1e6:.0f}" for size in sizes)))
+    headers = ["Partitions", "Filled by a tenth", "Empty", "The first tenth", "The last", "Highest", "Formula"]
     report.table("budget", headers, rows)
 
 
