@@ -5,6 +5,7 @@ Fast Scan" (André, Kermarrec, Le Scouarnec). Its sums are whole numbers, and so
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from numba import types
@@ -59,15 +60,17 @@ def _with_avx2(builder: Any, codes: Any, tables: Any, count: int) -> Any:
     return builder.add(*(_shuffle(builder, sums[0], sums[1], half) for half in halves))
 
 
-def _portably(builder: Any, codes: Any, tables: Any, count: int) -> Any:
-    def look_up(table: Any, nibbles: Any) -> Any:
-        # LLVM turns this into one instruction on ARM, and on x86 from SSSE3 on.
-        found = _SIXTEEN_BYTES(None)
-        for lane in map(_I32, range(LANES)):
-            entry = builder.extract_element(table, builder.extract_element(nibbles, lane))
-            found = builder.insert_element(found, entry, lane)
-        return found
+def _look_up_portably(builder: Any, table: Any, nibbles: Any) -> Any:
+    """LLVM turns this into one instruction on ARM, and on x86 from SSSE3 on."""
+    found = _SIXTEEN_BYTES(None)
+    for lane in map(_I32, range(LANES)):
+        entry = builder.extract_element(table, builder.extract_element(nibbles, lane))
+        found = builder.insert_element(found, entry, lane)
+    return found
 
+
+def _portably(builder: Any, codes: Any, tables: Any, count: int) -> Any:
+    look_up = partial(_look_up_portably, builder)
     slot = cgutils.alloca_once(builder, _SHORTS)
     builder.store(_SHORTS(None), slot)
     with cgutils.for_range(builder, _I32(count)) as loop:

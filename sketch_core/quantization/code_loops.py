@@ -96,6 +96,18 @@ def _as_field(value: float, field: tuple[int, int, int, int]) -> int:
 
 
 @inlined
+def gain_of(header: int) -> Any:
+    """The factor for a code's levels."""
+    return _one_field(header, _LENGTH) * _one_field(header, _GAIN)
+
+
+@inlined
+def error_scale(header: int) -> float:
+    """How many times the usual error a code may have."""
+    return float(_one_field(header, _LENGTH) * max(_one_field(header, _GAIN), _one_field(header, _SPREAD)))
+
+
+@inlined
 def read_headers(headers: Any) -> tuple[Any, Any, Any]:
     """For sixteen headers: the gain, the signature's constant term, and its error as a multiple of the usual one."""
     lengths, steps = _field(headers, _LENGTH), floats(headers & words((1 << _CONSTANT_BITS) - 1))
@@ -196,7 +208,7 @@ def _ask_for(planes: Planes, codes: Codes, place: int) -> None:
 
 
 @inlined
-def _fetch(planes: Planes, codes: Codes, places: Array, i: int, code: Array) -> int:
+def fetch(planes: Planes, codes: Codes, places: Array, i: int, code: Array) -> int:
     """Join the two parts of the code at `places[i]`, and return its header. Call it for each i in turn."""
     for ahead in range(i + _AHEAD if i else 0, min(i + _AHEAD + 1, len(places))):
         _ask_for(planes, codes, signed(places[ahead]))
@@ -223,47 +235,59 @@ def _levels(planes: Planes, group: int, code: Array, gain: float) -> tuple[Any, 
 def decode(planes: Planes, codes: Codes, places: Array, code: Array, out: Array) -> None:
     """Fill `out` (count, 32 * groups) with the leading coordinates of the points at `places` (count,)."""
     for i in range(len(places)):
-        header = _fetch(planes, codes, places, i, code)
-        gain = _one_field(header, _LENGTH) * _one_field(header, _GAIN)
+        header = fetch(planes, codes, places, i, code)
+        gain = gain_of(header)
         for group in range(out.shape[1] // GROUP):
             low, high = _levels(planes, group, code, gain)
             store(out[i], group * GROUP, low)
             store(out[i], group * GROUP + LANES, high)
 
 
-@compiled
-def measure(planes: Planes, codes: Codes, places: Array, query: Array, tail: float, code: Array, out: Array) -> None:
-    """Fill `out` (count,) with the estimated squared distance from a projected query to each of `places` (count,)."""
-    # Levels are shorter than the coordinates that they stand for. Stretching the query unbiases the inner product.
-    stretched, kept = code[-len(query) :].view(np.float32), len(planes.depths) * GROUP
+@inlined
+def stretch(planes: Planes, query: Array, tail: float, stretched: Array) -> tuple[float, float, float]:
+    """Levels are shorter than the coordinates that they stand for, so stretch the query to unbias the inner product.
+
+    Returns the query's squared length, the part of that outside the groups, and what the stretching adds to it.
+    """
     squares = gained = beyond = floats(0.0)
-    for i in range(0, kept, LANES):
+    for i in range(0, len(planes.depths) * GROUP, LANES):
         ours = load(query, i)
         more = ours * floats(planes.groups[i // GROUP, UNBIAS])
         store(stretched, i, ours + more)
         squares, gained = squares + ours * ours, gained + more * (ours + ours + more)
-    for i in range(kept, len(query), LANES):
+    for i in range(len(planes.depths) * GROUP, len(query), LANES):
         beyond = beyond + load(query, i) * load(query, i)
-    tail += total(beyond)
-    own_square, stretch = total(squares) + tail, total(gained)
+    return total(squares) + (tail + total(beyond)), tail + total(beyond), float(total(gained))
+
+
+@inlined
+def estimate(planes: Planes, header: int, apart: float, levels: float, asked: tuple[float, float, float]) -> float:
+    """The squared distance to a point whose levels have the squared length `levels`, and lie `apart` from the stretched
+    query. `asked` is what `stretch` returned.
+    """
+    (own_square, tail, added), length, gain = asked, float(_one_field(header, _LENGTH)), float(gain_of(header))
+    square, scale, spread = length * length, gain * gain, float(_one_field(header, _SPREAD))
+    error = scale * planes.error
+    unknown = (scale + planes.spread_trust * (square * spread * spread - scale)) * planes.tail
+    inside = max(apart - added + error, 0.0)
+    # Nothing is known of the point outside the groups, but a near copy of the query is near it there too.
+    found = inside + min(tail + unknown, planes.most_outside * inside)
+    # The stored length tells the rounding error along the point. That matters less the nearer the query is.
+    surplus = square - (levels + error + unknown)
+    return max(found + planes.length_trust * min(found / (own_square + square), 1.0) * surplus, 0.0)
+
+
+@compiled
+def measure(planes: Planes, codes: Codes, places: Array, query: Array, tail: float, code: Array, out: Array) -> None:
+    """Fill `out` (count,) with the estimated squared distance from a projected query to each of `places` (count,)."""
+    stretched = code[-len(query) :].view(np.float32)
+    asked = stretch(planes, query, tail, stretched)
     for i in range(len(places)):
-        header = _fetch(planes, codes, places, i, code)
-        length = _one_field(header, _LENGTH)
-        gain = length * _one_field(header, _GAIN)
+        header = fetch(planes, codes, places, i, code)
+        gain = gain_of(header)
         apart = levels = floats(0.0)
         for group in range(len(planes.depths)):
             low, high = _levels(planes, group, code, gain)
             a, b = load(stretched, group * GROUP) - low, load(stretched, group * GROUP + LANES) - high
             apart, levels = apart + (a * a + b * b), levels + (low * low + high * high)
-        square, spread = float(length) * float(length), float(_one_field(header, _SPREAD))
-        scale = float(gain) * float(gain)
-        error, unknown = (
-            scale * planes.error,
-            (scale + planes.spread_trust * (square * spread * spread - scale)) * planes.tail,
-        )
-        inside = max(total(apart) - stretch + error, 0.0)
-        # Nothing is known of the point outside the groups, but a near copy of the query is near it there too.
-        estimate = inside + min(tail + unknown, planes.most_outside * inside)
-        # The stored length tells the rounding error along the point. That matters less the nearer the query is.
-        surplus = square - (total(levels) + error + unknown)
-        out[i] = max(estimate + planes.length_trust * min(estimate / (own_square + square), 1.0) * surplus, 0.0)
+        out[i] = estimate(planes, header, float(total(apart)), float(total(levels)), asked)

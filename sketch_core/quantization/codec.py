@@ -10,6 +10,7 @@ import numpy as np
 from ..common.base import State, stored_array, stored_counts
 from ..native.jit import CACHE_LINE, Array
 from .planes import MAX_DEPTH, SIGNATURE_PLANES, UNBIAS, Planes, distortions, importance, plan, plane_order
+from .rough import Rough, rough_plan
 from .transform import GROUP, Transform, axes_of, make_transform
 
 MAX_BLOCK = 1024
@@ -18,13 +19,12 @@ LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e3
 _FINEST = 0.00025
 # The floor is the precision whose squared error is this share of the variance, or of the neighbours' squared distance.
 _COARSEST = 0.5
-_FIRST_PLANES, _LONG_CODE = 19, 40
 #: Rounding the input to one byte a number suffices while neighbours are at least this far apart.
 ONE_PASS_DISTANCE = 0.3
 # Codes of at most this many bits a number gain nothing from a second byte.
 _ONE_PASS_BITS = 4
-# An upper bound on the tables of `Transform` and `Planes` for each group, its axes aside.
-_GROUP_BYTES = 8 * GROUP + 140
+# An upper bound on the tables of `Transform`, `Planes` and `Rough` for each group, its axes aside.
+_GROUP_BYTES = 4 * GROUP + 160
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ class Codec:
         return plan(self.variances, self.differences, self.length)
 
     @cached_property
-    def first_planes(self) -> Planes:
-        """The meaning of a code's first planes, by which a search thins its candidates before it reads whole codes."""
-        return plan(self.variances, self.differences, _FIRST_PLANES) if self.length >= _LONG_CODE else self.planes
+    def rough(self) -> Rough:
+        """How a search thins its candidates before it reads whole codes."""
+        return rough_plan(self.variances, self.differences, self.planes)
 
     @cached_property
     def neighbor_distance(self) -> float:

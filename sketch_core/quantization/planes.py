@@ -90,12 +90,23 @@ def distortions(order: Array, weights: Array) -> Array:
 
 def plan(variances: Array, differences: Array, count: int) -> Planes:
     """The meaning of a code of `count` planes."""
-    order, wide = plane_order(variances, differences)[:count], variances.astype(np.float64)
+    order = plane_order(variances, differences)[:count]
     depths = np.bincount(order)
-    signature = np.bincount(order[:SIGNATURE_PLANES], minlength=len(wide))
-    kept, scanned, shares = wide[: len(depths)], signature[: len(depths)], DISTORTION[depths]
     places = np.zeros((len(depths), MAX_DEPTH), np.uint16)
     places[np.arange(MAX_DEPTH) < depths[:, None]] = 1 + np.argsort(order, kind="stable")
+    return _plan(variances, differences, depths, places)
+
+
+def with_depths(variances: Array, differences: Array, planes: Planes, depths: Array) -> Planes:
+    """The meaning of only each group's first `depths` planes, in a code of the plan `planes`."""
+    return _plan(variances, differences, depths.astype(np.int64), planes.places)
+
+
+def _plan(variances: Array, differences: Array, depths: Array, places: Array) -> Planes:
+    wide, signature = variances.astype(np.float64), np.zeros(len(variances), np.int64)
+    signature[: len(depths)] = ((places > 0) & (places <= SIGNATURE_PLANES)).sum(axis=1)
+    kept, scanned, shares = wide[: len(depths)], signature[: len(depths)], DISTORTION[depths]
+    count = max(int(places[np.arange(len(depths)), depths - 1].max()), SIGNATURE_PLANES)
     deviations, steps = np.sqrt(kept), 2 / (1 << depths)
     columns = {
         STEP: steps,

@@ -10,14 +10,14 @@ import numba
 import numpy as np
 import pytest
 
-from vecsketch.sketch_core.native import byte_tiles, nibbles, simd
+from vecsketch.sketch_core.native import byte_tiles, nibbles, plane_pairs, simd
 
 from support import avx512
-from support.byte_operations import SETS, SKIPPED, arguments, operate
+from support.byte_operations import SETS, SKIPPED, arguments, multiply_levels, operate
 
 
 def _without_special_code(monkeypatch):
-    for module in (simd, nibbles, byte_tiles):
+    for module in (simd, nibbles, byte_tiles, plane_pairs):
         monkeypatch.setattr(module, "_has", lambda _context, _feature: False)
 
 
@@ -38,6 +38,19 @@ def test_they_give_what_numpy_does(pretend, monkeypatch):
         found = np.take_along_axis(low.reshape(-1, 16), codes & 15, 1)
         found += np.take_along_axis(high.reshape(-1, 16), codes >> 4, 1)
         assert entries.tolist() == (in_turn[:, [0, 16, 1, 17]].ravel() @ found).tolist()
+
+
+@pytest.mark.parametrize("pretend", [lambda _: None, _without_special_code], ids=["this processor", "any other"])
+def test_levels_are_multiplied_as_numpy_does(pretend, monkeypatch):
+    pretend(monkeypatch)
+    compiled, rng, out = numba.njit(multiply_levels), np.random.default_rng(0), np.zeros(32, np.int32)
+    for extreme in [True] + [False] * 50:
+        table = np.append(rng.integers(128, size=16), rng.integers(-127, 128, 32))
+        table, planes = np.sign(table) * 127 if extreme else table, rng.integers(2**32, size=(5, 2), dtype=np.uint32)
+        compiled(table.astype(np.int8), planes, out)
+        signs, *bits = planes[:, :, None] >> plane_pairs.BIT_OF_BYTE & 1
+        levels = table[np.tensordot([8, 4, 2, 1], bits, 1)] * (2 * signs - 1)
+        assert out.tolist() == np.reshape([levels * table[16:], levels * levels], (32, 4)).sum(axis=1).tolist()
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="Numba compiles only for its own kind of processor")

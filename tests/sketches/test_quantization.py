@@ -10,6 +10,7 @@ from vecsketch.sketch_core.native.column import Column
 from vecsketch.sketch_core.native.jit import frozen
 from vecsketch.sketch_core.native.matrix import multiply, orthonormalise
 from vecsketch.sketch_core.quantization import planes
+from vecsketch.sketch_core.quantization.rough import measure_roughly
 from vecsketch.sketch_core.quantization.training import block_width, train
 from vecsketch.sketch_core.quantization.transform import project, unproject
 from vecsketch.sketch_core.sann.coded.segment import Segment
@@ -53,6 +54,22 @@ def test_the_axes_keep_distances_and_can_be_undone(block):
     np.testing.assert_allclose(*apart, rtol=0.01)
     assert np.abs(unproject(transform, coordinates, 100) - FRESH).max() < 0.002 / transform.scale
     np.testing.assert_array_equal(project(transform, FRESH[7:8]).coordinates[0], coordinates[7])
+
+
+@pytest.mark.parametrize("length", [7, 12, 21, 30])
+@pytest.mark.parametrize("scale", [1, 30])
+def test_a_rough_distance_errs_no_more_than_it_says(length, scale):
+    segment = segment_of(train(VECTORS, 128, False, 0), FRESH)
+    segment.resize(np.ones(len(FRESH), np.uint8), 0, length)
+    # An odd number of points, and queries that are copies of them, or like them, or far away.
+    rows, queries = np.arange(301), project(segment.codec.transform, frozen(FRESH[291:311] * np.float32(scale)))
+    searched, found = segment.searched, np.empty((20, 2, len(rows)))
+    scratch, places = np.empty(searched.rough.scratch_size, np.int32), segment.places_of(rows)
+    for query, tail, out in zip(*queries, found, strict=True):
+        measure_roughly(searched.rough, searched.codes, places, query, float(tail), scratch, out)
+    deviations = (found[:, 0] - segment.sq_distances(queries, rows) / searched.to_own_units) / found[:, 1]
+    assert 0.05 < np.sqrt(np.mean(deviations**2)) < 1
+    assert np.mean(deviations > 3) < 0.001
 
 
 def test_the_axes_are_nearly_as_good_as_the_exact_principal_ones():

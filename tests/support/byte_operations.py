@@ -1,10 +1,11 @@
-"""A loop that uses each operation that has code of its own for some processors, and arguments for it."""
+"""Loops that use each operation that has code of its own for some processors, and arguments for them."""
 
 import numpy as np
 
 from vecsketch.sketch_core.native.byte_tiles import tile_products
 from vecsketch.sketch_core.native.nibbles import MOST_MULTIPLIER, MOST_MULTIPLIERS, sum_entries
-from vecsketch.sketch_core.native.simd import store
+from vecsketch.sketch_core.native.plane_pairs import append_planes, level_products
+from vecsketch.sketch_core.native.simd import store, words
 
 #: How many numbers of each row are skipped, and how many sets of four positions are looked up.
 SKIPPED, SETS = 8, 3
@@ -14,6 +15,15 @@ def operate(columns, rows, wide, tables, products, entries):
     for number, sums in enumerate(tile_products(columns, 0, 32, rows, wide, SKIPPED, (rows.shape[1] - SKIPPED) // 4)):
         store(products, 16 * number, sums)
     store(entries, 0, sum_entries(columns.view(np.uint8), 0, tables, SETS))
+
+
+def multiply_levels(table, planes, out):
+    """`planes` (5, 2) has the signs of two codes, and then the bits that pick their levels."""
+    numbers = words(0)
+    for plane in range(1, len(planes)):
+        numbers = append_planes(numbers, planes[plane, 0], planes[plane, 1])
+    for number, sums in enumerate(level_products(table, 0, numbers, planes[0, 0], planes[0, 1])):
+        store(out, 16 * number, sums)
 
 
 def arguments(seed, width=24):

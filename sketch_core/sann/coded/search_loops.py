@@ -2,8 +2,8 @@
 
 1. Probe lists, nearest centroid first, until the next lies too far beyond the first.
 2. Estimate each listed point's distance from its signature, sixteen points at a time.
-3. Measure the code of each point whose estimate is within a margin of the k-th best estimate. Of a long code, the first
-   planes are measured first, and most candidates go no further.
+3. Measure the code of each point whose estimate is within a margin of the k-th best estimate. It is measured roughly
+   first, and most candidates go no further.
 
 How far is too far, and how wide the margin is, are in units that follow the query's own k-th distance. So an easy query
 stops early, and a calibration holds as the segment grows.
@@ -12,9 +12,10 @@ stops early, and a calibration holds as the segment grows.
 import numpy as np
 
 from ...hashing.projection import BLOCK
-from ...native.jit import Array, compiled, inlined
+from ...native.jit import Array, compiled, inlined, signed
 from ...native.simd import LANES, floats, load, total
 from ...quantization.code_loops import measure
+from ...quantization.rough import measure_roughly
 from ...quantization.transform import Projected
 from ...sampling.point_log import Visibility
 from ...sampling.scan import keep_if_nearer
@@ -27,21 +28,39 @@ _LEAST_K = 4
 # The rounding of headers and of the query blurs an estimate by up to this share of the query's squared length, however
 # near the point is.
 _ROUNDING = 0.015
-# The margin for a code's first planes is this much wider than their smaller error alone would make it.
-_SAFETY = 1.25
+# A code is measured in full unless its rough distance lies this many standard deviations beyond the k-th best.
+_DEVIATIONS = 3.0
 
 
 @inlined
-def _thin(probe: Probe, count: int, values: Array, bound: float, slack: float) -> int:
-    """Keep the candidates whose entry in `values` is below `bound`, given `slack` times its error. Returns how many."""
-    kept, notes = 0, probe.notes
+def _keep(probe: Probe, i: int, kept: int, stays: bool) -> int:
+    """Move a candidate to the end of those that were kept so far. Returns how many those are then."""
+    probe.places[np.uint64(kept)] = probe.places[i]
+    for column in range(3):
+        probe.notes[np.uint64(kept), column] = probe.notes[i, column]
+    return kept + stays
+
+
+@inlined
+def _thin_by_signatures(probe: Probe, count: int, slack: float) -> int:
+    """Keep the candidates whose estimate is among the best, given `slack` times its error. Returns how many."""
+    kept, notes = signed(0), probe.notes
     for i in range(count):
         # In float32, as the scan reckons.
-        stays = np.float32(values[i]) - notes[i, ERROR] * np.float32(slack) < bound
-        probe.places[kept] = probe.places[i]
-        for column in range(3):
-            notes[kept, column] = notes[i, column]
-        kept += stays
+        kept = _keep(probe, i, kept, notes[i, ESTIMATE] - notes[i, ERROR] * np.float32(slack) < probe.best[0])
+    return kept
+
+
+@inlined
+def _thin_by_rough_distances(probe: Probe, count: int, measured: Array, best: Array, bound: float) -> int:
+    """As `_thin_by_signatures`, given what `measure_roughly` found. No point beyond `bound` is wanted, and `best` is
+    scratch space for k distances.
+    """
+    kept, best[:] = signed(0), min(bound, FAR)
+    for i in range(count):
+        keep_best(best, measured[0, i] + measured[1, i] / 2)
+    for i in range(count):
+        kept = _keep(probe, i, kept, np.float32(measured[0, i] - _DEVIATIONS * measured[1, i]) <= best[0])
     return kept
 
 
@@ -71,9 +90,9 @@ def search(
     Returns:
         How many queries of `order` were done. The next one had too many candidates.
     """
-    planes, first, margin, k = segment.planes, segment.first_planes, effort[1], max(heaps[1].shape[1], _LEAST_K)
+    planes, margin, k = segment.planes, effort[1], max(heaps[1].shape[1], _LEAST_K)
     # Allocating is slow beside a short search, so the scratch space is cut from few arrays.
-    lists, size = len(segment.quantizer.lengths), planes.length + 2 * LANES + queries.coordinates.shape[1]
+    lists, size = len(segment.quantizer.lengths), planes.length + segment.rough.scratch_size
     runs, scratch = (lists // BLOCK + LANES - 1) // LANES * LANES, 64 + TABLES_BYTES // 4
     whole = np.empty(scratch + room + lists + runs + size, np.int32)
     real = np.empty(2 * LANES + 3 * room + 2 * k, np.float32)
@@ -88,7 +107,8 @@ def search(
         places=whole[scratch:][:room],
         notes=real[2 * LANES :][: 3 * room].reshape(room, 3),
     )
-    code, measured, second = whole[-size:].view(np.uint32), np.empty(room), real[-2 * k : -k]
+    code, both, second = whole[-size:].view(np.uint32), np.empty((2, room)), real[-2 * k : -k]
+    measured = both[0]
     for done, q in enumerate(order):
         query, tail, heap = queries.coordinates[q], float(queries.tails[q]), (heaps[0], heaps[1][q], heaps[2][q])
         squares = floats(0.0)
@@ -102,16 +122,10 @@ def search(
         if count == TOO_MANY:
             return done
         unit = unit_of(probe.best, noise)
-        count = _thin(probe, count, probe.notes[:, ESTIMATE], probe.best[0], margin * unit)
-        if first.length < planes.length and count > 2 * k and margin < FAR:
-            measure(first, segment.codes, probe.places[:count], query, tail, code, measured)
-            second[:] = FAR
-            for i in range(count):
-                keep_best(second, measured[i])
-            narrower = margin * _SAFETY * np.sqrt((first.error + first.tail) / first.signature_error)
-            count = _thin(
-                probe, count, measured, np.nextafter(second[0], np.float32(np.inf)), narrower * unit_of(second, noise)
-            )
+        count = _thin_by_signatures(probe, count, margin * unit)
+        if count > 2 * k and margin < FAR:
+            measure_roughly(segment.rough, segment.codes, probe.places[:count], query, tail, whole[-size:], both)
+            count = _thin_by_rough_distances(probe, count, both, second, heap[1][0] / segment.to_own_units)
         measure(planes, segment.codes, probe.places[:count], query, tail, code, measured)
         for i in range(count):
             keep_if_nearer(

@@ -100,7 +100,7 @@ class Segment:
         routing, to_own_units = self.routing, 1 / (self.codec.transform.scale * self.codec.transform.scale)
         return Searched(
             self.codec.planes,
-            self.codec.first_planes,
+            self.codec.rough,
             self._codes,
             routing.quantizer,
             routing.lists.chains,

@@ -11,6 +11,7 @@ from ...native.nibbles import sum_entries
 from ...native.simd import LANES, below, floats, least, load, lowest_bit, smallest, store, words
 from ...quantization.code_loops import Codes, read_headers
 from ...quantization.planes import SIGNATURE_PLANES, Planes
+from ...quantization.rough import Rough
 from ...quantization.signature_blocks import PLANES_START, SIGNATURE_BLOCK, ask_for_block
 from ...sampling.point_log import Visibility
 from ...sampling.point_log_loops import age
@@ -34,7 +35,7 @@ class Searched(NamedTuple):
     """A segment as the search reads it."""
 
     planes: Planes
-    first_planes: Planes
+    rough: Rough
     codes: Codes
     quantizer: CoarseQuantizer
     chains: Chains
