@@ -74,14 +74,16 @@ def test_a_burst_of_one_anomaly_stays_novel_for_a_while_and_then_becomes_normal(
 
 @pytest.mark.parametrize("grouped", [False, True])
 def test_a_record_that_is_sent_again_does_not_match_itself(grouped):
-    vectors, ids = clustered(4000, DIM), np.arange(4000)
-    vectors[[500, 3000, 3001]], ids[3000] = 5, 500
-    found = new(grouped=grouped).score(
-        changes(vectors, ids, [ids[n] % 2 * (n != 3001) + 2 * (n % 10 == 5) for n in range(4000)] if grouped else None)
-    )
-    assert found.measured.distances[3000] > 10
-    if not grouped:
-        assert found.measured.distances[3001] == pytest.approx(0.8 * found.measured.distances[3000], rel=0.05)
+    """A copy under another id does match, which takes one of its five distances to 0. The search is approximate, so it
+    may miss a few of those.
+    """
+    vectors, ids, first = clustered(4000, DIM), np.arange(4000), np.arange(500, 700, 10)
+    again, copies = first + 2500, first + 2700
+    vectors[first] = vectors[again] = vectors[copies] = 5 * np.random.default_rng(0).normal(size=(len(first), DIM))
+    ids[again] = first
+    distances = new(grouped=grouped).score(changes(vectors, ids, ids % 10 if grouped else None)).measured.distances
+    assert distances[again] == pytest.approx(distances[first], rel=0.1)
+    assert np.isclose(distances[copies], 0.8 * distances[again], rtol=0.05).mean() >= (1 if grouped else 0.7)
 
 
 @pytest.mark.parametrize("by_density", [False, True])
