@@ -8,6 +8,7 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import psutil
+from confluent_kafka import OFFSET_END
 
 from vecsketch.agents.context.budgets import BUFFER_BYTES
 
@@ -18,8 +19,8 @@ from tests.support.rig import metric
 from tests.support.servers import RedisServer
 
 PARTITIONS, PACK = 48, 100
-# The first tenth of the stream fills this.
-MEMORY = 100 * 10**6
+# Partitions, their `memory`, and about how many SIFT vectors fill it. 48 partitions are refused under 214 MB.
+BUDGETS = (4, 100 * 10**6, 1_500_000), (PARTITIONS, 250 * 10**6, 4_500_000)
 
 
 def trickle(rig, topic, record, numbers, rate):
@@ -125,28 +126,31 @@ def resident_while(worker, vectors):
 
 
 def resident(rig, report):
-    vectors, count, rows = datasets.sift(), report.pick(10_000_000, 15_000_000), []
+    vectors, rows = datasets.sift(), []
 
     def pack(n):
         part = vectors[n % (len(vectors) // PACK) * PACK :][:PACK]
         return msgpack.packb({"ids": [str(n * PACK + i) for i in range(PACK)], "vectors": part.tobytes()})
 
-    for partitions in (4, PARTITIONS):
-        topic = rig.create_topic(f"memory{partitions}", partitions)
-        with own_rig(rig, {"s": {"topics": [topic], "dim": 128, "window": "1h", "memory": MEMORY}}) as own:
+    for partitions, memory, filling in BUDGETS:
+        topic = rig.create_topic(name := f"memory{partitions}", partitions)
+        with own_rig(rig, {"s": {"topics": [topic], "dim": 128, "window": "1h", "memory": memory}}) as own:
             worker = start_on_its_core(own)
             time.sleep(6)
-            (empty,), done, tenths, fills = resident_while(worker, 0), 0, [], []
-            for end in range(count // 10, count + 1, count // 10):
-                for first in range(done // PACK, end // PACK, 500):
+            (empty,), peaks, fills = resident_while(worker, 0), [], []
+            for done in range(0, filling * report.pick(2, 10), filling):
+                for first in range(done // PACK, (done + filling) // PACK, 500):
                     rig.produce(topic, ((b"%d" % n, pack(n)) for n in range(first, first + 500)))
-                tenths.append(max(resident_while(worker, done := end)))
-                fills.append(metric(worker, "vecsketch_memory_bytes") / MEMORY)
+                peaks.append(max(resident_while(worker, done + filling)))
+                fills.append(metric(worker, "vecsketch_memory_bytes") / memory)
+                # The whole stream would take over 20 GB of the broker's disk.
+                for partition in range(partitions):
+                    rig.trim(name, OFFSET_END, partition)
         rig.admin.delete_topics([topic])[topic].result()
-        sizes = empty, tenths[0], tenths[-1], max(tenths), empty + BUFFER_BYTES + MEMORY
-        rows.append((partitions, f"{fills[0]:.0%}", *(f"{size / 1e6:.0f}" for size in sizes)))
-    headers = ["Partitions", "Filled by a tenth", "Empty", "The first tenth", "The last", "Highest", "Formula"]
-    report.table("budget", headers, rows)
+        sizes = memory, empty, peaks[0], peaks[-1], max(peaks), empty + BUFFER_BYTES + memory
+        rows.append((partitions, f"{filling:,}", f"{fills[0]:.0%}", *(f"{size / 1e6:.0f}" for size in sizes)))
+    headers = ["Partitions", "Vectors in a part", "Filled by the first", "`memory`", "Empty", "The first part"]
+    report.table("budget", [*headers, "The last", "Highest", "Formula"], rows)
 
 
 def run(report):
