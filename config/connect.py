@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from confluent_kafka import KafkaError, KafkaException, Producer
@@ -51,6 +52,17 @@ def connect(kind: Callable[[dict[str, Any]], _Client], config: KafkaConfig, prop
         client: Any = kind({**properties, "error_cb": note})
     except (KafkaException, TypeError, ValueError) as error:
         raise ConfigError(f"[kafka] cannot be used: {describe(error)}") from None
+    # A client that is given up on must be closed. The traceback would keep it alive and reconnecting, and a TLS
+    # handshake that is under way when the process exits crashes it.
+    with ExitStack() as on_failure:
+        on_failure.enter_context(client)
+        _await_answer(client, config, errors)
+        on_failure.pop_all()
+    return client  # type: ignore[no-any-return]
+
+
+def _await_answer(client: Any, config: KafkaConfig, errors: list[KafkaError]) -> None:
+    """`errors` holds the last error that the client has reported, if any."""
     deadline, patience = time.monotonic() + config.connect_timeout, 0.5
     while True:
         try:
@@ -62,7 +74,7 @@ def connect(kind: Callable[[dict[str, Any]], _Client], config: KafkaConfig, prop
                 raise Unreachable(f"cannot connect to Kafka at {config.brokers}: {cause}") from None
             patience *= 2
         else:
-            return client  # type: ignore[no-any-return]
+            return
 
 
 def is_embedded_cluster(client: Any, timeout: float) -> bool:

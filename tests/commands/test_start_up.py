@@ -5,9 +5,13 @@ import subprocess
 import sys
 
 import pytest
+from confluent_kafka import Producer
+from confluent_kafka.admin import AdminClient
 
 from vecsketch.cli.local.process import LOOPBACK
 from vecsketch.client import Client, QueryTimeout, SendError, Unreachable
+from vecsketch.config import KafkaConfig
+from vecsketch.config.connect import connect
 
 from support.rig import Rig, vecsketch
 
@@ -44,6 +48,20 @@ def test_a_broker_that_cannot_be_reached(rig, closed_port):
         assert_short_failure(rig.run(*command), f"cannot connect to Kafka at {LOOPBACK}:{closed_port}")
     with pytest.raises(Unreachable, match="refused"):
         Client.from_config(rig.path)
+
+
+@pytest.mark.parametrize("kind", [Producer, AdminClient])
+def test_a_client_that_cannot_connect_is_closed(kind, closed_port):
+    config, made = KafkaConfig(brokers=f"{LOOPBACK}:{closed_port}", connect_timeout=0.2), []
+
+    def make(properties):
+        made.append(kind(properties))
+        return made[0]
+
+    with pytest.raises(Unreachable):
+        connect(make, config, config.client_properties("test"))
+    with pytest.raises(RuntimeError, match="closed"):
+        made[0].list_topics(timeout=0.1)
 
 
 def test_a_redis_that_cannot_be_reached(rig, closed_port):
