@@ -3,6 +3,7 @@
 import sys
 import threading
 import time
+from contextlib import ExitStack
 from itertools import count
 
 import msgpack
@@ -16,6 +17,7 @@ from . import datasets
 from .workers import bench_rig, fill, own_rig, processor_seconds, start_on_its_core, versions
 from tests.support.rig import metric
 
+TURNS, EACH_TURN = 5, 200
 IDLE_CLIENTS = """
 import sys, time
 from vecsketch.client import Client
@@ -84,16 +86,24 @@ def started(own, python, records, workers=1):
     return [worker.process.pid for worker in running]
 
 
-def processor_ms(rig, stream, python, records, workers=1, **options):
-    """For one query at a time, over all the workers, less what they use while idle."""
-    with own_rig(rig, {"s": stream}) as own:
-        pids, asker = started(own, python, records, workers), Asker(own)
-        asker.ask(neighbors(50, **options))
-        before = processor_seconds(*pids)
-        time.sleep(5)
-        idle, before = (processor_seconds(*pids) - before) / 5, processor_seconds(*pids)
-        times = asker.ask(neighbors(500, **options))
-        return 1000 * (processor_seconds(*pids) - before - idle * sum(times)) / len(times)
+def processor_ms(rig, deployments, records, workers=1, **options):
+    """For one query at a time, over all the workers, less what they use while idle. Each deployment is a stream and a
+    Python. They take turns, so that a slow spell of the machine falls on all.
+    """
+    with ExitStack() as exits:
+        owns = [exits.enter_context(own_rig(rig, {"s": stream})) for stream, _ in deployments]
+        pids = [started(own, python, records, workers) for own, (_, python) in zip(owns, deployments, strict=True)]
+        askers = list(map(Asker, owns))
+        for asker in askers:
+            asker.ask(neighbors(200, **options))
+        before = np.array([processor_seconds(*each) for each in pids])
+        time.sleep(10)
+        idle, used = ([processor_seconds(*each) for each in pids] - before) / 10, np.zeros(len(pids))
+        for n in [*range(len(pids))] * TURNS:
+            start = processor_seconds(*pids[n])
+            seconds = sum(askers[n].ask(neighbors(EACH_TURN, **options)))
+            used[n] += processor_seconds(*pids[n]) - start - idle[n] * seconds
+        return 1000 * used / (TURNS * EACH_TURN)
 
 
 def under_load(rig, stream, python, records):
@@ -134,12 +144,10 @@ def idle_load(rig, own, python):
 def run(report):
     with bench_rig() as rig:
         sparse, dense = filled(rig, 64, 640), filled(rig, 4, 40_000)
-        one, four = ([processor_ms(rig, sparse, python, 640, workers) for python in versions()] for workers in (1, 4))
+        one, four = (processor_ms(rig, [(sparse, python) for python in versions()], 640, workers) for workers in (1, 4))
         rate, alone, beside, idle = zip(*(under_load(rig, dense, python, 40_000) for python in versions()), strict=True)
-        grouped = [
-            processor_ms(rig, stream | {"group_by": "tenant"}, sys.executable, 640, group=7, coverage="summary")
-            for stream in (filled(rig, 4, 640), sparse)
-        ]
+        by_tenant = [(stream | {"group_by": "tenant"}, sys.executable) for stream in (filled(rig, 4, 640), sparse)]
+        grouped = processor_ms(rig, by_tenant, 640, group=7, coverage="summary")
     rows = [
         ("Processor for one query on 64 nearly empty partitions, ms", one, "{:.1f}"),
         ("The same on four workers", four, "{:.1f}"),

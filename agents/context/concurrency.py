@@ -25,12 +25,16 @@ class Executor:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _log_failure(error: BaseException) -> None:
+    log.error("a background task failed", exc_info=error)
+
+
 class BackgroundTasks:
     """Background tasks that end together, and whose errors are never dropped."""
 
     def __init__(self, on_error: Callable[[BaseException], object] | None = None) -> None:
         self._tasks: set[asyncio.Task[Any]] = set()
-        self._on_error = on_error or (lambda error: log.error("a background task failed", exc_info=error))
+        self._on_error = on_error or _log_failure
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -58,24 +62,35 @@ class BackgroundTasks:
         for task in self._tasks:
             task.cancel()
 
+    def close(self) -> None:
+        """Cancel for good. Letting go of `on_error` frees an owner that it refers to, without a garbage collection."""
+        self.cancel()
+        self._on_error = _log_failure
+
 
 class Signal:
     """Wakes whoever waits for a condition to change."""
 
     def __init__(self) -> None:
-        self._event = asyncio.Event()
+        #: It exists only once somebody waits.
+        self._event: asyncio.Event | None = None
 
     def fire(self) -> None:
         """Make every waiter test its condition again."""
-        self._event.set()
-        self._event = asyncio.Event()
+        if self._event:
+            self._event.set()
+            self._event = None
 
     async def until(self, condition: Callable[[], object], timeout: float | None) -> bool:
         """Wait until `condition()` is true. Returns False if `timeout` seconds pass first."""
+        if condition():
+            return True
         try:
             async with asyncio.timeout(timeout):
-                while not condition():
+                while True:
+                    self._event = self._event or asyncio.Event()
                     await self._event.wait()
+                    if condition():
+                        return True
         except TimeoutError:
             return False
-        return True

@@ -121,6 +121,8 @@ class Op:
     shared: tuple[str, ...] = ()
     #: One part for several shards, at less cost than a `partial` of each.
     together: Callable[[Sequence[ShardView], ShardRequest], Any] | None = None
+    #: Whether `together` takes less time than handing it to a thread does, for shards of at most this many points.
+    is_light: Callable[[ShardRequest, int], bool] = lambda request, points: False
     #: Further sections whose settings the answer depends on.
     also_reads: tuple[str, ...] = ()
 

@@ -21,6 +21,8 @@ from .base import Feature, Op, Results, ShardRequest, ShardView, StreamView
 
 # A neighbour takes this much as an id and a distance in Python lists, and this much more for each short field.
 _NEIGHBOR_BYTES, _FIELD_BYTES = 128, 128
+# A step is the comparison of two numbers. Visiting a point costs this many more, and naming a neighbour this many.
+_POINT_STEPS, _NEIGHBOR_STEPS, _LIGHT_STEPS = 64, 4096, 2**20
 
 
 def read_k_and_radius(given: Mapping[str, Any], count: int) -> dict[str, Any]:
@@ -47,6 +49,11 @@ def _together(shards: Sequence[ShardView], request: ShardRequest) -> list[Any]:
     sketches = [shard.sketches["neighbors"] for shard in shards]
     neighbors, sizes, errors = search_across(sketches, frozen(request.vectors), at=request.at, **request.options)
     return [neighbors, sizes, (errors, sketches[0].metric == "cosine")]
+
+
+def _is_light(request: ShardRequest, points: int) -> bool:
+    queries, dim = map(int, request.vectors.shape)
+    return queries * (points * (dim + _POINT_STEPS) + int(request.options["k"]) * _NEIGHBOR_STEPS) <= _LIGHT_STEPS
 
 
 def _partial_bytes(stream: StreamView, request: ShardRequest) -> int:
@@ -173,6 +180,7 @@ NEIGHBORS = Op(
     partial_bytes=_partial_bytes,
     selects=("filter", "group"),
     together=_together,
+    is_light=_is_light,
 )
 VECTOR = Op(
     "vector", "neighbors", _look_up, _first_found, takes_vectors=False, options=("of",), read_options=_read_lookup

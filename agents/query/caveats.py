@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from ...serde.parcels import source_name
@@ -10,12 +11,14 @@ from ...sketch_core.common.units import describe_timestamp
 from ..config.stream_config import StreamConfig
 from ..features import OPS, ShardRequest
 from ..features.base import with_warning
+from ..state.coverage import Answer
 from ..state.progress import SourceMark
 from ..state.repartition import stale_ids_problem
 from .scatter_gather import ScatterGather
 
 _INCOMPLETE = frozenset(("lost_records", "rebuilding", "problem"))
 _SOURCES = ("live", "checkpoint", "missing")
+_TOPIC, _NEWEST = itemgetter(0), attrgetter("newest")
 
 
 def describe_coverage(
@@ -24,23 +27,38 @@ def describe_coverage(
     shards: Collection[Partition],
     gathered: ScatterGather,
     other_topics: set[str],
+    at: int,
     only_flaws: bool,
 ) -> dict[str, Any]:
     """A reply's `coverage` of the user's `partitions`, from the answers of the `shards`. `other_topics` are those that
     other workers' configs give the stream. With `only_flaws`, it may leave out partitions that are live and whole.
     """
-    counts = Counter(topic for topic, _ in partitions)
-    entries = [_entry(stream, partition, gathered, counts) for partition in shards]
+    counts, entries, by_time = Counter(map(_TOPIC, partitions)), [], stream.windowed_by_time
+    complete = True
+    for partition in shards:
+        topic, number = partition
+        if (short := gathered.flawless.get(partition)) is None or 0 <= short.partitions < counts[topic]:
+            answer = short.spelt_out(stream, at) if short else gathered.answers.get(partition)
+            entries.append(entry := _entry(stream, partition, answer, gathered, counts))
+            complete &= _INCOMPLETE.isdisjoint(entry)
+        elif not only_flaws:
+            entries.append(
+                entry := {"topic": topic, "partition": number, "next_offset": short.next_offset, "source": "live"}
+            )
+            if by_time:
+                entry["at"] = at if at > short.newest else short.newest
     if stream.routed:
         facts = [gathered.answers[shard].coverage["facts"] for shard in shards if shard in gathered.answers]
         needless = only_flaws and all(map(_is_flawless, entries)) and all(map(_holds_all, facts))
         entries = [] if needless else list(_through_shards(partitions, entries, facts))
+        complete = all(map(_INCOMPLETE.isdisjoint, entries))
     for topic in sorted({*stream.topics, *other_topics} - counts.keys()):
         problem = "the topic does not exist" if topic in stream.topics else "only some workers' configs have the topic"
         entries.append(
             {"topic": topic, "partition": None, "next_offset": None, "source": "missing", "problem": problem}
         )
-    return {"complete": all(map(_INCOMPLETE.isdisjoint, entries)), "partitions": entries}
+        complete = False
+    return {"complete": complete, "partitions": entries}
 
 
 def _holds_all(facts: Mapping[str, Any]) -> bool:
@@ -70,11 +88,15 @@ def _through_shards(
 
 
 def _entry(
-    stream: StreamConfig, partition: Partition, gathered: ScatterGather, counts: Mapping[str, int]
+    stream: StreamConfig,
+    partition: Partition,
+    answer: Answer | None,
+    gathered: ScatterGather,
+    counts: Mapping[str, int],
 ) -> dict[str, Any]:
     topic, problem = partition[0], gathered.refusals.get(partition)
     entry: dict[str, Any] = {"topic": topic, "partition": partition[1]}
-    if answer := gathered.answers.get(partition):
+    if answer:
         entry |= answer.coverage
         if entry.pop("facts", {}).get("partitions", counts[topic]) < counts[topic]:
             problem = problem or stale_ids_problem(stream.name, topic)
@@ -112,6 +134,8 @@ def result_caveats(
 ) -> dict[str, Any]:
     """What each result must add about its window: a `warning`, and `since` when no shard lacks a record."""
     facts = [answer.coverage.get("facts") for answer in gathered.answers.values()]
+    if (newest := max(map(_NEWEST, gathered.flawless.values()), default=-1)) >= 0:
+        facts.append({"newest": newest})
     since = max((each["since"] for each in facts if each and "since" in each), default=None)
     caveats = {"since": since, "warning": _window_warning(stream, query, request, facts)}
     return {name: value for name, value in caveats.items() if value is not None}

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from ...serde.errors import Refusal
@@ -46,9 +47,15 @@ class Coordinator:
         return query, stream, make_request(query, stream, sent_at_ms)
 
     async def answer(
-        self, envelope: Envelope, query: Query, stream: StreamConfig, request: ShardRequest, sent_at_ms: int
+        self,
+        envelope: Envelope,
+        query: Query,
+        stream: StreamConfig,
+        request: ShardRequest,
+        sent_at_ms: int,
+        alone: bool = False,
     ) -> bytes:
-        """Return the encoded reply. Raises `Refusal`."""
+        """Return the encoded reply. A query that is `alone` has none to share a pass with. Raises `Refusal`."""
         asked = Asked(query, stream, request, time.monotonic() + _budget_s(query, sent_at_ms))
         results: list[Any] = []
         coverages = []
@@ -60,7 +67,7 @@ class Coordinator:
         if not OPS[request.op].takes_vectors:
             take(await self._ask(asked))
         elif self.pacer.is_short(request):
-            take(await self.pacer.share(asked))
+            take(await (self._ask(asked) if alone else self.pacer.share(asked)))
         else:
             partitions = self._shards(stream, request) if stream.routed else await self._partitions(stream, {})
             _check_size(stream, request, len(partitions))
@@ -78,17 +85,16 @@ class Coordinator:
                 request, options={**request.options, **{n: fetched[n] for n in op.shared if n in fetched}}
             )
         sources, needs, gathered = await self._gather(query, stream, request, deadline)
-        for (topic, number), next_offset in needs.items():
-            if next_offset and (topic, number) not in gathered.answers:
+        for (topic, number), next_offset in needs.items() if query.after else ():
+            if next_offset and (topic, number) not in gathered:
                 why = gathered.refusals.get((topic, number))
                 goal = "the offsets in after" if stream.routed else f"offset {next_offset - 1}"
                 message = f"{topic}[{number}] did not reach {goal} in time"
                 raise Refusal("unavailable", why) if why else Refusal("timeout", message)
-        only_flaws = query.coverage == "summary"
-        coverage = describe_coverage(stream, sources, needs, gathered, self._roster.topics(stream.name), only_flaws)
+        only_flaws, other_topics = query.coverage == "summary", self._roster.topics(stream.name)
+        coverage = describe_coverage(stream, sources, needs, gathered, other_topics, request.at, only_flaws)
         caveats = result_caveats(stream, query, request, gathered)
-        answers = (gathered.answers[partition] for partition in needs if partition in gathered.answers)
-        partials = [answer.partial for answer in answers if answer.partial is not None]
+        partials = [answer.partial for _, answer in sorted(gathered.answers.items()) if answer.partial is not None]
 
         def combine() -> Combined:
             started, parts = time.thread_time(), partials or [Shard(stream, Progress(None, 0, 0)).answer(request)]
@@ -111,7 +117,7 @@ class Coordinator:
         metadata, fresh_since = self._context.metadata, time.monotonic() - _METADATA_AGE_S
         if metadata.counted_at < fresh_since:
             metadata.refresh_soon()
-        sources = await self._partitions(stream, query.after)
+        topics, sources = metadata.topics, await self._partitions(stream, query.after)
         if stream.routed:
             request = replace(request, after={source_name(*each): at for each, at in sources.items() if at})
         while True:
@@ -119,7 +125,9 @@ class Coordinator:
             gathered = ScatterGather(self._sources, stream.name, request, needs, _left_s(deadline))
             await gathered.run(live=query.consistency == "live")
             await metadata.wait_until_counted(fresh_since, _METADATA_WAIT_S)
-            asked, sources = sources, await self._partitions(stream, query.after)
+            asked = sources
+            if topics is not metadata.topics:
+                topics, sources = metadata.topics, await self._partitions(stream, query.after)
             if len(sources) <= len(asked):
                 return asked, needs, gathered
 
@@ -152,14 +160,19 @@ class Coordinator:
         deadline = time.monotonic() + _NEW_PARTITION_WAIT_S
         while True:
             known = {topic: info.partitions for topic, info in metadata.topics.items() if topic in stream.topics}
-            needs = {(topic, n): after.get((topic, n), 0) for topic in sorted(known) for n in range(known[topic])}
-            unknown = [partition for partition in after if partition[0] in stream.topics and partition not in needs]
-            if not unknown:
-                return needs
+            every = _every_partition(*sorted(known.items()))
+            own = {partition: offset for partition, offset in after.items() if partition[0] in stream.topics}
+            if not (unknown := [partition for partition in own if partition not in every]):
+                return {**every, **own}
             if time.monotonic() > deadline:
                 raise Refusal("bad_query", f"after names {unknown[0][0]}[{unknown[0][1]}], which does not exist")
             metadata.refresh_soon()
             await asyncio.sleep(0.1)
+
+
+@lru_cache(maxsize=256)
+def _every_partition(*counts: tuple[str, int]) -> Mapping[Partition, int]:
+    return {(topic, number): 0 for topic, count in counts for number in range(count)}
 
 
 def _check_size(stream: StreamConfig, request: ShardRequest, partitions: int) -> None:

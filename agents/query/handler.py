@@ -108,7 +108,7 @@ class QueryHandler:
         try:
             query, stream, request = self._coordinator.check(envelope, sent_at_ms)
             labels = stream.name, request.op
-            reply = await self._coordinator.answer(envelope, query, stream, request, sent_at_ms)
+            reply = await self._coordinator.answer(envelope, query, stream, request, sent_at_ms, self.in_hand == 1)
         except Refusal as refusal:
             outcome, reply = refusal.code, encode_error(envelope, refusal)
         except Exception:

@@ -28,6 +28,8 @@ class Request(msgspec.Struct, tag="Request"):
     #: From protocol 2, these two take the place of `fingerprint`.
     kernel: str | None = None
     dim: int = 0
+    #: The partition of the peers topic that takes the claims and results.
+    inbox: int = 0
 
 
 class Claim(msgspec.Struct, tag="Claim"):

@@ -3,13 +3,14 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import filterfalse
 
 from ...serde.queries import Partition
 from ..context.concurrency import BackgroundTasks, Executor, Signal
 from ..features import OPS, ShardRequest
-from ..state.coverage import Answer
+from ..state.coverage import Answer, Flawless
 from ..state.shard import ShardKey
-from ..tasks.asking import Parts, ask_tasks
+from ..tasks.asking import Parts, ask_at_once, ask_tasks
 from ..tasks.partition_task import PartitionTask
 from .checkpoint_cache import CheckpointCache
 from .messages import Claim, Message, Result, Results
@@ -43,6 +44,8 @@ class ScatterGather:
         self, sources: Sources, stream: str, request: ShardRequest, needs: Mapping[Partition, int], budget_s: float
     ) -> None:
         self.answers: dict[Partition, Answer] = {}
+        #: The answers that came in their short form.
+        self.flawless: dict[Partition, Flawless] = {}
         #: Why a partition's owner gives no answer.
         self.refusals: dict[Partition, str] = {}
         #: Why a partition's checkpoint gives no answer.
@@ -59,6 +62,10 @@ class ScatterGather:
         self._claimed: set[Partition] = set()
         self._settled: set[Partition] = set()
 
+    def __contains__(self, partition: Partition) -> bool:
+        """Whether a partition has answered."""
+        return partition in self.answers or partition in self.flawless
+
     async def run(self, live: bool) -> None:
         """Gather until every partition is settled or time is up. Unless `live`, only checkpoints are asked."""
         try:
@@ -68,12 +75,12 @@ class ScatterGather:
             else:
                 await self._ask_checkpoints()
         finally:
-            self._background.cancel()
+            self._background.close()
 
     def _open(self) -> list[Partition]:
         if len(self._settled) == len(self._needs):
             return []
-        return [partition for partition in self._needs if partition not in self._settled]
+        return list(filterfalse(self._settled.__contains__, self._needs))
 
     def _left(self, share: float = _GATHERING_SHARE) -> float:
         return self._started + share * self._budget_s - time.monotonic()
@@ -92,12 +99,12 @@ class ScatterGather:
     async def _ask_owners(self, name: str) -> None:
         sources = self._sources
         while (unsettled := self._open()) and self._left() > 0:
-            elsewhere = self._ask_here([partition for partition in unsettled if partition not in self.refusals])
+            here, elsewhere = self._by_owner(unsettled)
             self._claimed.clear()
             if elsewhere:
-                self._background.spawn(
-                    sources.peers.broadcast(name, self._stream, self._request, elsewhere, self._left())
-                )
+                sources.peers.broadcast(name, self._stream, self._request, elsewhere, self._left())
+            if here:
+                self._ask_here(here)
             await self._wait(min(sources.round_s, _OWNERS_SHARE * self._budget_s / 2))
             waited_long = time.monotonic() - self._started > sources.patience_s
             for partition in self._open():
@@ -105,25 +112,27 @@ class ScatterGather:
                 if unowned or self._left(_OWNERS_SHARE) <= 0:
                     self._read_checkpoint(partition, last_resort=unowned and waited_long and not self._needs[partition])
 
-    def _ask_here(self, partitions: list[Partition]) -> dict[Partition, int]:
-        """Start asking this worker's own tasks. Returns the needs of the partitions that it has no task for."""
-        needs: dict[PartitionTask, int] = {}
-        elsewhere, tasks = {}, self._sources.tasks
-
-        async def ask() -> None:
-            await ask_tasks(self._sources.executor, needs, self._request, self._take_parts)
-            self._asking_here.difference_update(task.key[1:] for task in needs)
-
-        for partition in partitions:
+    def _by_owner(self, partitions: list[Partition]) -> tuple[dict[PartitionTask, int], dict[Partition, int]]:
+        """The needs of those partitions that are to be asked: for this worker's own tasks, and for other workers."""
+        here, elsewhere, stream, task_of = {}, {}, (self._stream,), self._sources.tasks.get
+        for partition in filterfalse(self.refusals.__contains__, partitions):
             # A plain tuple finds the `ShardKey` that equals it, and is made faster.
-            if (task := tasks.get((self._stream, *partition))) is None:  # type: ignore[call-overload]
+            if (task := task_of(stream + partition)) is None:  # type: ignore[call-overload]
                 elsewhere[partition] = self._needs[partition]
             elif partition not in self._asking_here:
-                self._asking_here.add(partition)
-                needs[task] = self._needs[partition]
-        if needs:
+                here[task] = self._needs[partition]
+        return here, elsewhere
+
+    def _ask_here(self, needs: Mapping[PartitionTask, int]) -> None:
+        async def ask() -> None:
+            await ask_tasks(self._sources.executor, needs, self._request, self._take_parts)
+            self._asking_here.difference_update(task.partition for task in needs)
+
+        if parts := ask_at_once(needs, self._request):
+            self._take_parts(parts)
+        else:
+            self._asking_here.update(task.partition for task in needs)
             self._background.spawn(ask())
-        return elsewhere
 
     def _hear(self, message: Message) -> None:
         if isinstance(message, Claim):
@@ -135,19 +144,28 @@ class ScatterGather:
             self._take_parts(Parts([(message.partition, message.outcome if usable else f"{key}: {OTHER_RELEASE}")]))
 
     def _take_parts(self, parts: Parts) -> None:
-        answers = {partition: each for partition, each in parts.outcomes if not isinstance(each, str)}
-        fresh = {p: answer for p, answer in answers.items() if p in self._needs and p not in self._settled}
+        answers, flawless, refusals = {}, {}, {}
+        for partition, outcome in parts.outcomes:
+            if isinstance(outcome, Flawless):
+                flawless[partition] = outcome
+            elif isinstance(outcome, str):
+                refusals[partition] = outcome
+            else:
+                answers[partition] = outcome
+        given = {*answers, *flawless}
+        fresh = given.intersection(self._needs) - self._settled
         # Shards that answered together count together or not at all. Those that are left out are asked again.
-        if len(fresh) == len(answers) or not OPS[self._request.op].together:
-            self.answers |= fresh
-            self._settled.update(fresh)
+        if len(fresh) == len(given) or not OPS[self._request.op].together:
+            self.answers |= {partition: answer for partition, answer in answers.items() if partition in fresh}
+            self.flawless |= flawless
+            self._settled |= fresh
             self.seconds = max(self.seconds, parts.seconds)
-            for partition in self.refusals.keys() & fresh.keys():
+            for partition in fresh.intersection(self.refusals):
                 del self.refusals[partition]
         else:
-            self._claimed.update(fresh)
-        for partition, why in parts.outcomes:
-            if isinstance(why, str) and partition in self._needs and partition not in self._settled:
+            self._claimed |= fresh
+        for partition, why in refusals.items():
+            if partition in self._needs and partition not in self._settled:
                 self.refusals[partition] = why
                 self._read_checkpoint(partition, last_resort=True)
         self._changed.fire()

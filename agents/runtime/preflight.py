@@ -18,11 +18,14 @@ from ..state.recovery import Mismatch, check_manifest, check_settings
 from ..state.shard import Progress, Shard, ShardKey
 from ..state.store import CheckpointStore, StoreError, connect_store
 from ..transport.cluster import Cluster, TopicInfo
+from ..transport.peer_link import choose_inbox
 from .warm_up import warm_up
 
 # A client's ids all hash to one partition of the clients' replies. That count is prime, so that the same ids still
 # spread over all partitions of the queries, and so over all workers.
 _QUERY_PARTITIONS, _CLIENT_PARTITIONS = 8, 17
+# Partition 0 of the peers topic is for all workers, and the others are inboxes.
+_PEERS_PARTITIONS = 17
 _HOUR_MS = 3_600_000
 
 
@@ -33,7 +36,8 @@ class Connections:
     cluster: Cluster
     store: CheckpointStore
     topics: dict[str, TopicInfo]
-    peers_topic_end: int
+    #: The partitions of the peers topic that this worker is to read, with their ends.
+    peers_ends: dict[int, int]
     #: The topics assigned to each member of the group, before this worker joins it.
     members: list[set[str]]
 
@@ -52,7 +56,7 @@ def wanted_topics(config: Config) -> dict[str, dict[str, Any]]:
     } | {
         kafka.queries_topic: _short_lived(_QUERY_PARTITIONS, _HOUR_MS),
         kafka.replies_topic: _short_lived(1, _HOUR_MS),
-        kafka.peers_topic: _short_lived(1, _HOUR_MS // 6),
+        kafka.peers_topic: _short_lived(_PEERS_PARTITIONS, _HOUR_MS // 6),
     }
 
 
@@ -113,11 +117,12 @@ def preflight(config: Config) -> Connections:
         for stream in streams:
             store.announce_settings(stream)
         # These come last, so that they are fresh when the worker starts to listen.
-        peers_topic_end = cluster.ends_when_ready(config.kafka.peers_topic, 0)[1]
+        peers = config.kafka.peers_topic
+        peers_ends = {n: cluster.ends_when_ready(peers, n)[1] for n in (choose_inbox(topics[peers].partitions), 0)}
         members = cluster.group_members(config.kafka.prefix) or []
     except (StoreError, KafkaException) as error:
         raise Unreachable(f"cannot start: {describe(error)}") from None
-    return Connections(cluster, store, {topic: topics[topic] for topic in config.read_topics}, peers_topic_end, members)
+    return Connections(cluster, store, {topic: topics[topic] for topic in config.read_topics}, peers_ends, members)
 
 
 def _offer_client_replies(cluster: Cluster, config: Config) -> None:

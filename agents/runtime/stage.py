@@ -90,7 +90,7 @@ class Stage:
         join = partial(Seats, kafka, subscriptions(config, connections.topics, cluster.embedded))
         self._task_manager = TaskManager(context, fetchers, join, on_crash)
         tasks = self._task_manager.tasks
-        self._peers = Peers(context, tasks, connections.peers_topic_end)
+        self._peers = Peers(context, tasks, connections.peers_ends)
         self._roster = Roster(context, self._peers, on_crash)
         self._checkpoint_cache = CheckpointCache(context)
         self._query_feed = QueryFeed(kafka, query_topic)

@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import msgspec
+
 from ...sketch_core.filtering.filters import fields_in
+from ..config.stream_config import StreamConfig
 from ..features import FEATURES, OPS, ShardRequest
 from .observations import Clock
 from .repartition import may_hold_stale_ids, regrouped_problem, stale_ids_problem, would_miss_deletes
@@ -18,6 +21,21 @@ class Answer(NamedTuple):
     partial: Any
     #: Its entry in the reply's coverage. The key `facts` is for the coordinator, which takes it out.
     coverage: dict[str, Any]
+
+
+class Flawless(msgspec.Struct, frozen=True, gc=False):
+    """The short form of an `Answer` from a live shard that has no flaw, and whose part another shard carries."""
+
+    next_offset: int
+    #: The facts of these names, each -1 where there is none.
+    newest: int
+    partitions: int
+
+    def spelt_out(self, stream: StreamConfig, at: int) -> Answer:
+        """The long form, for a query with this `at`."""
+        facts = {name: value for name in ("newest", "partitions") if (value := getattr(self, name)) >= 0}
+        window = {"at": max(at, self.newest)} if stream.windowed_by_time else {}
+        return Answer(None, {"next_offset": self.next_offset, "source": "live", **window, "facts": facts})
 
 
 def can_answer(shard: Shard, request: ShardRequest) -> bool:

@@ -25,10 +25,15 @@ def _clock(shard: Shard, at: int) -> int:
     return int(getattr(shard.clock(at), shard.stream.window.unit if shard.stream.window else "records"))
 
 
-def would_miss_deletes(shard: Shard, section: str | None) -> bool:
-    """Whether this sketch holds ids that new partitions would cut off from their deletes."""
+def minds_new_partitions(shard: Shard, section: str | None) -> bool:
+    """Whether new partitions would cut this sketch's ids off from their deletes, and the config asks to be told."""
     warned = shard.stream.recovery.on_added_partitions == "warn" and not shard.stream.routed
-    return warned and shard.progress.applied > 0 and isinstance(shard.sketches.get(section or ""), Deletable)
+    return warned and isinstance(shard.sketches.get(section or ""), Deletable)
+
+
+def would_miss_deletes(shard: Shard, section: str | None) -> bool:
+    """Whether this sketch holds such ids."""
+    return shard.progress.applied > 0 and minds_new_partitions(shard, section)
 
 
 def may_hold_stale_ids(shard: Shard, section: str | None, at: int) -> bool:

@@ -4,38 +4,73 @@ from collections.abc import Sequence
 
 from ...sketch_core.common.errors import MissingRunError
 from ..features import OPS, ShardRequest
-from .coverage import OTHER_SETTINGS, Answer, can_answer, coverage_of
+from .coverage import OTHER_SETTINGS, Answer, Flawless, can_answer, coverage_of
+from .repartition import minds_new_partitions
+from .shard import Shard
 from .shard_state import ShardState, TornShard
 
 #: A shard's answer, why it gives none, or the loss of its archive's files.
-Outcome = Answer | str | MissingRunError
+Outcome = Answer | Flawless | str | MissingRunError
 
 
 def answer_from_all(states: Sequence[ShardState], request: ShardRequest) -> list[Outcome]:
     """An outcome for each state. It blocks. The states must be in the order of their keys, so that two passes cannot
     each wait for a lock that the other holds.
     """
-    if OPS[request.op].together and request.protocol > 1:
-        return _answer_together(states, request)
-    return [outcome for state in states for outcome in _answer_together([state], request)]
+    if is_one_pass(request):
+        return _answer_locked(states, request)
+    return [outcome for state in states for outcome in _answer_locked([state], request)]
 
 
-def _answer_together(states: Sequence[ShardState], request: ShardRequest) -> list[Outcome]:
-    for state in states:
-        state.query_lock.acquire()
+def is_one_pass(request: ShardRequest) -> bool:
+    """Whether shards answer this request together."""
+    return OPS[request.op].together is not None and request.protocol > 1
+
+
+def answer_if_free(states: Sequence[ShardState], request: ShardRequest) -> list[Outcome] | None:
+    """`answer_from_all` for a request that `is_one_pass`, or None if it would have to wait for a shard."""
+    return _answer_locked(states, request, wait=False) or None
+
+
+def _answer_locked(states: Sequence[ShardState], request: ShardRequest, wait: bool = True) -> list[Outcome]:
+    held = []
     try:
-        outcomes = [_cover(state, request) for state in states]
-        able = [n for n, outcome in enumerate(outcomes) if isinstance(outcome, Answer)]
-        if able and isinstance(first := outcomes[able[0]], Answer):
-            shards, together = [states[n].shard for n in able], OPS[request.op].together
-            partial = together(shards, request) if together and len(able) > 1 else shards[0].answer(request)
-            outcomes[able[0]] = Answer(partial, first.coverage)
-        return outcomes
+        for state in states:
+            if not state.query_lock.acquire(wait):
+                return []
+            held.append(state.query_lock)
+        return _answer_together(states, request)
     except MissingRunError as error:
         return [error] * len(states)
     finally:
-        for state in states:
-            state.query_lock.release()
+        for lock in held:
+            lock.release()
+
+
+def _answer_together(states: Sequence[ShardState], request: ShardRequest) -> list[Outcome]:
+    """The first shard that can answer carries the part of all. Those with its very settings need no further check."""
+    op, outcomes, able = OPS[request.op], list[Outcome](), list[Shard]()
+    carrier, settings, minds = 0, None, False
+    for state in states:
+        shard = state.shard
+        if shard.stream is settings and state.is_flawless:
+            progress = shard.progress
+            newest = progress.newest_timestamp if progress.applied and shard.stream.windowed_by_time else -1
+            partitions = (minds and progress.applied and shard.observed.partitions) or -1
+            outcomes.append(Flawless(progress.next_offset, newest, partitions))
+            able.append(shard)
+            continue
+        outcomes.append(outcome := _cover(state, request))
+        if isinstance(outcome, Answer):
+            if not able:
+                carrier, minds = len(outcomes) - 1, minds_new_partitions(shard, op.section)
+                # The shards of a routed stream each have more to say.
+                settings = None if shard.stream.routed else shard.stream
+            able.append(shard)
+    if isinstance(first := outcomes[carrier], Answer):
+        partial = op.together(able, request) if op.together and len(able) > 1 else able[0].answer(request)
+        outcomes[carrier] = Answer(partial, first.coverage)
+    return outcomes
 
 
 def _cover(state: ShardState, request: ShardRequest) -> Outcome:

@@ -103,6 +103,13 @@ class ShardState:
         """Whether the shard holds less than a lost checkpoint once did."""
         return self.progress.next_offset < self._rebuild_until
 
+    @property
+    def is_flawless(self) -> bool:
+        """Whether an answer surely needs no remark. Read it under one of the locks."""
+        progress, observed = self.shard.progress, self.shard.observed
+        lacking = progress.lost or observed.since or progress.next_offset < self._rebuild_until
+        return not (lacking or self._torn or observed.grown_at_offset)
+
     def process(self, records: Sequence[Record], next_offset: int, now_ms: int, outputs: Outputs) -> Taken:
         """Take one batch. The order of these steps is what keeps state exact through a crash at any point.
 

@@ -2,15 +2,15 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from ...serde.queries import Partition
 from ..context.concurrency import Executor
-from ..features import ShardRequest
-from ..state.coverage import Answer
-from ..state.shard_pass import Outcome, answer_from_all
+from ..features import OPS, ShardRequest
+from ..state.coverage import Answer, Flawless
+from ..state.shard_pass import Outcome, answer_from_all, answer_if_free, is_one_pass
 from ..state.shard_state import ShardState
 from .partition_task import PartitionTask, Phase
 
@@ -21,9 +21,26 @@ _TOGETHER_S = 0.05
 class Parts(NamedTuple):
     """What some partitions said in one pass: each an answer or why there is none."""
 
-    outcomes: list[tuple[Partition, Answer | str]]
+    outcomes: list[tuple[Partition, Answer | Flawless | str]]
     #: The processor time of the pass.
     seconds: float = 0.0
+
+
+def ask_at_once(needs: Mapping[PartitionTask, int], request: ShardRequest) -> Parts | None:
+    """The tasks' parts, if they can be had without any wait and with little work. Otherwise use `ask_tasks`."""
+    if request.after or not is_one_pass(request):
+        return None
+    started, states, applied = time.thread_time(), [], 0
+    for task, offset in needs.items():
+        if (state := task.settled(offset)) is None:
+            return None
+        states.append(state)
+        applied += state.shard.progress.applied
+    if not OPS[request.op].is_light(request, applied) or (outcomes := answer_if_free(states, request)) is None:
+        return None
+    # The shards of a stream share the fetcher that this is meant for.
+    task.expect_query()
+    return _judged(needs, outcomes, request, time.thread_time() - started)
 
 
 async def ask_tasks(
@@ -35,7 +52,7 @@ async def ask_tasks(
         if await task.wait_until_ready(request, needs[task]):
             take(await _pass(executor, [task], request))
         elif task.phase is not Phase.RELEASED and task.problem:
-            take(Parts([(task.key[1:], task.problem)]))
+            take(Parts([(task.partition, task.problem)]))
 
     for task in needs:
         task.expect_query()
@@ -58,7 +75,12 @@ async def _pass(executor: Executor, tasks: Sequence[PartitionTask], request: Sha
         task.note_partitions(task.state)
         states.append(task.state)
     outcomes, seconds = await executor.run(_timed, states, request)
-    return Parts([(task.key[1:], task.judge(each)) for task, each in zip(tasks, outcomes, strict=True)], seconds)
+    return _judged(tasks, outcomes, request, seconds)
+
+
+def _judged(tasks: Iterable[PartitionTask], outcomes: list[Outcome], request: ShardRequest, seconds: float) -> Parts:
+    pairs = zip(tasks, outcomes, strict=True)
+    return Parts([(task.partition, task.judge(outcome, request.at)) for task, outcome in pairs], seconds)
 
 
 def _timed(states: Sequence[ShardState], request: ShardRequest) -> tuple[list[Outcome], float]:

@@ -13,7 +13,7 @@ from ..config.stream_config import StreamConfig
 from ..context.concurrency import Signal
 from ..context.context import Context
 from ..features import ShardRequest
-from ..state.coverage import Answer
+from ..state.coverage import Answer, Flawless
 from ..state.history import LogState
 from ..state.recovery import Mismatch, open_shard
 from ..state.repartition import may_hold_stale_ids, note_partitions, stale_ids_problem
@@ -47,6 +47,7 @@ class PartitionTask:
 
     def __init__(self, context: Context, key: ShardKey, membership: Seats, fetcher: Fetcher) -> None:
         self.key = key
+        self.partition = key.topic, key.partition
         self.phase = Phase.RESTORING
         self.state: ShardState | None = None
         self.feed: Feed | None = None
@@ -106,6 +107,18 @@ class PartitionTask:
         if self.feed and self.feed.held_until > self._catch_up[0]:
             self._catch_up = (self.feed.held_until, time.monotonic() + _CATCH_UP_S)
 
+    def settled(self, next_offset: int) -> ShardState | None:
+        """The shard, if it has reached `next_offset` and a query need not wait or have anything noted first."""
+        state, feed = self.state, self.feed
+        if state is None or feed is None or self._reopening:
+            return None
+        observed, reached = state.shard.observed, state.shard.progress.next_offset
+        if reached < next_offset or reached < feed.held_until or reached < self._catch_up[0]:
+            return None
+        info = self._context.metadata.topics.get(self.key.topic)
+        grown = observed.grown_at_offset or (info and info.partitions > observed.partitions)
+        return None if grown else state
+
     def is_ready(self, request: ShardRequest, next_offset: int) -> bool:
         """Whether the shard can answer now: it has reached `next_offset`, and is not catching up after a restore."""
         offset, deadline = self._catch_up
@@ -126,13 +139,14 @@ class PartitionTask:
                 )
         return True
 
-    def judge(self, outcome: Outcome) -> Answer | str:
-        """What to say for an outcome of this task's shard."""
+    def judge(self, outcome: Outcome, at: int) -> Answer | Flawless | str:
+        """What to say for an outcome of this task's shard, to a query with this `at`."""
         if isinstance(outcome, MissingRunError):
             self.reopen(f"{self.key}: {outcome}", trusted=False)
             return str(outcome)
-        if self._reopening and isinstance(outcome, Answer):
+        if self._reopening and not isinstance(outcome, str):
             # Reading has failed, and until the shard is restored nobody knows whether the log has changed.
+            outcome = outcome.spelt_out(self._stream, at) if isinstance(outcome, Flawless) else outcome
             outcome.coverage["problem"] = self.problem
         return outcome
 
@@ -195,7 +209,7 @@ class PartitionTask:
         if not self._leaving:
             last = state.progress.last_record
             known = (last.offset, last.leader_epoch) if last.offset + 1 >= low else (-1, -1)
-            self.feed = Feed((self.key.topic, self.key.partition), offset, self, log_end, *known)
+            self.feed = Feed(self.partition, offset, self, log_end, *known)
             self._fetcher.begin(self.feed)
         self._enter(Phase.RUNNING)
 

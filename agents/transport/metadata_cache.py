@@ -61,6 +61,8 @@ class MetadataCache(PollingThread):
 
     async def wait_until_counted(self, since: float, timeout: float) -> None:
         """Wait until `counted_at` has reached `since`, unless the brokers fail or take over `timeout` s."""
+        if self.counted_at >= since:
+            return
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 while self.counted_at < since and not self.problem:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer
@@ -52,6 +52,18 @@ class Publisher(PollingThread):
             if self._unbatched is None:
                 self._unbatched = Producer(self._properties | {"batch.num.messages": 1})
             await self._deliver(self._unbatched, record)
+
+    def post(self, topic: str, partition: int, key: bytes, value: bytes, on_failure: Callable[[], object]) -> None:
+        """Write one record without waiting. If the producer is replaced meanwhile, no failure may be heard of."""
+
+        def report(error: KafkaError | None, _: object) -> None:
+            if error is not None:
+                self._loop.call_soon_threadsafe(on_failure)
+
+        try:
+            self._producer.produce(topic, value, key, partition, on_delivery=report)
+        except (BufferError, KafkaException):
+            on_failure()
 
     async def _deliver(self, producer: Producer, record: dict[str, Any]) -> None:
         outcome: _Outcome = asyncio.get_running_loop().create_future()

@@ -42,6 +42,7 @@ class QueryFeed(GroupMember):
         self._replying: set[PendingQuery] = set()
         self._uncommitted: set[int] = set()
         self._committed_at = 0.0
+        self._in_transit = False
 
     def claim(self, pending: PendingQuery) -> bool:
         """Whether the reply is still this worker's to send. If so, `finish` must follow."""
@@ -68,7 +69,7 @@ class QueryFeed(GroupMember):
             if pending := self._admit(message):
                 batch.append(pending)
         if batch:
-            self._on_loop(self._topic.queue.put(batch))
+            self._hand_over(batch)
         if self._uncommitted and time.monotonic() - self._committed_at > COMMIT_EVERY_S:
             with self._lock:
                 changed, self._uncommitted = self._uncommitted, set()
@@ -76,6 +77,18 @@ class QueryFeed(GroupMember):
             # Waiting for the result would stop all queries for as long as the group's coordinator is away.
             if offsets := self._offsets({n: tracker for n, tracker in self._trackers.items() if n in changed}):
                 self._consumer.commit(offsets=offsets, asynchronous=True)
+
+    def _hand_over(self, batch: list[PendingQuery]) -> None:
+        """Give a batch to the agent. Waiting for the event loop is costly, and needed only if the queue may be full."""
+        if self._in_transit or not self._topic.queue.empty():
+            self._on_loop(self._topic.queue.put(batch))
+        else:
+            self._in_transit = True
+            self._loop.call_soon_threadsafe(self._arrive, batch)
+
+    def _arrive(self, batch: list[PendingQuery]) -> None:
+        self._topic.queue.put_nowait(batch)
+        self._in_transit = False
 
     def _on_commit(self, error: KafkaError | None, offsets: list[TopicPartition]) -> None:
         with self._lock:

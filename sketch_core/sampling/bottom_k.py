@@ -18,6 +18,8 @@ from .scan import Points
 NEVER = 2**62
 # Deleted ids leave holes. This share of the pool stays free, so that closing them is rare.
 _SLACK = 256
+# Python reads this many ids sooner than a compiled loop is called.
+_FEW_IDS = 4
 
 
 class SampleLayout(NamedTuple):
@@ -197,6 +199,9 @@ class BottomKSample:
         if len(slots) > 2 * self.size:
             # A large batch of answers names each id many times, so decode each once and share the string.
             return np.array(self.id_of(np.arange(self.size)), object)[slots].tolist()  # type: ignore[no-any-return]
+        if len(slots) <= _FEW_IDS:
+            pool, starts, sizes = self._slots.pool.data, self._slots.id_starts.item, self._slots.id_lengths.item
+            return [str(pool[(start := starts(slot)) : start + sizes(slot)], "utf-8") for slot in slots.tolist()]
         lengths = self._slots.id_lengths[slots]
         text = np.zeros(int(lengths.sum(dtype=np.int64)) + len(slots), np.uint8)
         loops.gather_ids(self._slots, slots, 1, text)

@@ -180,17 +180,23 @@ def measure(points: Points, queries: Array, slots: Array) -> Array:
     return out
 
 
+@inlined
+def as_distance(square: float, metric: int) -> float:
+    """One distance under `METRICS[metric]`, as `as_distances` gives them."""
+    return min(square / 2, 2.0) if metric == _COSINE else np.sqrt(square) if metric == _L2 else square
+
+
 @compiled
 def finish_heaps(sq_distances: Array, metric: int, farthest: float, counts: Array) -> tuple[int, float]:
-    """Turn sorted `sq_distances` (queries, k) into distances under `METRICS[metric]`, as `as_distances` does, and fill
-    `counts` (queries,) with how many are within `farthest`. Returns the lowest count, and the mean of those distances.
+    """Turn sorted `sq_distances` (queries, k) into distances under `METRICS[metric]`, and fill `counts` (queries,)
+    with how many are within `farthest`. Returns the lowest count, and the mean of those distances.
     """
     fewest, count, total = sq_distances.shape[1], 0, 0.0
     for q in range(len(sq_distances)):
         counts[q] = 0
         for i in range(sq_distances.shape[1]):
             square = sq_distances[q, i]
-            distance = min(square / 2, 2.0) if metric == _COSINE else np.sqrt(square) if metric == _L2 else square
+            distance = as_distance(square, metric)
             sq_distances[q, i] = distance
             if square < np.inf and distance <= farthest:
                 counts[q], total = counts[q] + 1, total + distance

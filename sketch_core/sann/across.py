@@ -1,7 +1,9 @@
 """One search over several S-ANN sketches, which names only the points that are among the nearest of all."""
 
-import math
+import sys
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +11,14 @@ import numpy as np
 from ..common.fields import Fields
 from ..common.limits import METRICS
 from ..native.jit import Array
-from ..sampling.rows import OVERREAD, encode_rows
-from ..sampling.scan import NO_KEYS, Points, finish_heaps, measure
-from .sann import SANN, Candidates
+from ..sampling.rows import OVERREAD, work_words
+from .across_loops import pick_nearest
+from .sann import SANN
 
+_FINITE = sys.float_info.max
+_PADDING = bytes(4 * OVERREAD)
+_NOTHING_FOUND = np.empty((0, 0)), np.empty((0, 0), np.int64)
+_DISTANCE_AND_ID = itemgetter(0, 1)
 #: A neighbour's distance, id and fields.
 Neighbor = tuple[float, str, Fields | None]
 
@@ -30,59 +36,50 @@ class Nearest(NamedTuple):
 def best_of(neighbors: list[Any], k: int) -> list[Any]:
     """The k nearest of some `Neighbor`s, with each id once."""
     nearest: dict[str, Any] = {}
-    for neighbor in sorted(neighbors, key=lambda each: (each[0], each[1])):
+    for neighbor in sorted(neighbors, key=_DISTANCE_AND_ID):
         nearest.setdefault(neighbor[1], neighbor)
         if len(nearest) == k:
             break
     return list(nearest.values())
 
 
-def _measure_all(like: SANN, rows: Sequence[Array], queries: Array) -> Candidates:
-    """The distance to every row of some sketches, with each one's slot in its own sketch."""
-    lengths = np.array(list(map(len, rows)))
-    count, padding = int(lengths.sum()), np.zeros((-(-OVERREAD // like.dim), like.dim), np.float32)
-    points = Points(np.concatenate([*rows, padding])[:count], NO_KEYS, like.dim, False, like.metric == "l1", 0, 0)
-    sq_distances = measure(points, encode_rows(queries, like.metric == "cosine", False), np.arange(count))
-    slots = np.arange(count) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    return Candidates(sq_distances, np.broadcast_to(slots, sq_distances.shape), count, 1.0, np.zeros(len(queries)))
-
-
 def search_across(sketches: Sequence[SANN], queries: Array, k: int, radius: float, **options: Any) -> Nearest:
     """Search sketches that have one metric. The `queries` must have been checked, and the `options` are those of
     `SANN.candidates`.
     """
-    selects = "filter" in options or "group" in options
-    few = [None if selects else sketch.few(options.get("at")) for sketch in sketches]
-    small = [(sketch, rows) for sketch, rows in zip(sketches, few, strict=True) if rows is not None]
-    large = [sketch for sketch, rows in zip(sketches, few, strict=True) if rows is None]
-    shared: dict[Any, Any] = {}
-    parts = [sketch.candidates(queries, k, shared=shared, **options) for sketch in large]
-    widths = [part.slots.shape[1] for part in parts] + [len(rows) for _, rows in small]
-    if small:
-        parts.append(_measure_all(sketches[0], [rows for _, rows in small], queries))
-    sketches, sizes = large + [sketch for sketch, _ in small], [(part.searched, part.sample_rate) for part in parts]
-    distances = np.concatenate([part.sq_distances for part in parts], axis=1)
-    slots = np.concatenate([part.slots for part in parts], axis=1)
-    owners, errors = np.repeat(np.arange(len(sketches)), widths), np.max([part.errors for part in parts], 0).tolist()
-    found = distances < math.inf
-    finish_heaps(distances, METRICS.index(sketches[0].metric), math.inf, np.empty(len(queries), np.int64))
-    found &= distances <= min(radius, sketches[0].farthest)
+    first, at, selects = sketches[0], options.get("at"), "filter" in options or "group" in options
+    large, small, rows = [], [], []
+    for sketch in sketches:
+        if selects or (few := sketch.few(at)) is None:
+            large.append(sketch)
+        else:
+            small.append(sketch)
+            rows.append(few)
+    found, errors, shared = _NOTHING_FOUND, [0.0] * len(queries), dict[Any, Any]()
+    if parts := [sketch.candidates(queries, k, shared=shared, **options) for sketch in large]:
+        found = np.concatenate([p.sq_distances for p in parts], 1), np.concatenate([p.slots for p in parts], 1)
+        errors = np.maximum.reduce([part.errors for part in parts]).tolist()
+    ends = list(accumulate([*(part.slots.shape[1] for part in parts), *map(len, rows)]))
+    joined = np.ndarray((ends[-1] - found[1].shape[1], first.dim), np.float32, bytearray().join([*rows, _PADDING]))
+    sizes = [(part.searched, part.sample_rate) for part in parts] + [(len(joined), 1.0)] * bool(small)
 
-    def named(chosen: Array) -> list[list[Neighbor]]:
-        columns, rows = np.nonzero(chosen.T)
-        own, near, lists = slots[rows, columns], distances[rows, columns].tolist(), [[] for _ in queries]  # type: ignore[var-annotated]
-        starts, rows_list = np.searchsorted(owners[columns], np.arange(len(sketches) + 1)).tolist(), rows.tolist()
-        for sketch, start, end in zip(sketches, starts, starts[1:], strict=False):
+    def named(most: int) -> list[list[Neighbor]]:
+        """For each query, the points that are as near as this many are, in no order."""
+        wanted = max(1, min(most, ends[-1])), METRICS.index(first.metric), float(min(radius, first.farthest, _FINITE))
+        own_ends, work = np.array(ends), np.zeros((3, work_words(first.dim)), np.float32)
+        picked, distances = pick_nearest(queries, found, joined, own_ends, wanted, work)
+        askers, slots, near = picked[0].tolist(), picked[1], distances.tolist()
+        lists: list[list[Neighbor]] = [[] for _ in errors]
+        for sketch, (start, end) in zip(large + small, pairwise([0, *own_ends.tolist()]), strict=True):
             if end > start:
-                for row, *neighbor in zip(
-                    rows_list[start:end], near[start:end], *sketch.describe(own[start:end]), strict=True
-                ):
-                    lists[row].append(neighbor)
-        return [best_of(each, k) for each in lists]
+                own = zip(near[start:end], *sketch.describe(slots[start:end]), strict=True)
+                for query, neighbor in zip(askers[start:end], own, strict=True):
+                    lists[query].append(neighbor)
+        return lists
 
-    if distances.shape[1] > k:
-        likely = found & (distances <= np.partition(distances, k - 1, axis=1)[:, k - 1 : k])
-        # Only an id that several sketches hold can leave a query short of neighbours.
-        if list(map(len, neighbors := named(likely))) == np.minimum(found.sum(axis=1), k).tolist():
-            return Nearest(neighbors, sizes, errors)
-    return Nearest(named(found), sizes, errors)
+    likely = named(k)
+    neighbors = [best_of(each, k) for each in likely]
+    # Only an id that several sketches hold can leave a query short of neighbours.
+    if any(len(kept) < k <= len(given) for kept, given in zip(neighbors, likely, strict=True)):
+        neighbors = [best_of(each, k) for each in named(ends[-1])]
+    return Nearest(neighbors, sizes, errors)

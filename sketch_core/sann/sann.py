@@ -138,7 +138,8 @@ class SANN(Tagged):
         #: A `Storage`, `GroupedRows`, `CodedStorage` or `PaperStorage`. Each has its own kind of view, which only it
         #: reads.
         self._storage: Any
-        self._few: tuple[Array | None, int] | None = None
+        #: What `few` returns, and the `at` from which it no longer does.
+        self._few: tuple[memoryview | None, float] | None = None
         #: The settings of the codes that `"auto"` will change to, if it can.
         self._coding: Settings | None = None
         empty = SampleLayout(
@@ -377,18 +378,20 @@ class SANN(Tagged):
         slots: Array = self._storage.find(ids)
         return slots
 
-    def few(self, at: int | None) -> Array | None:
+    def few(self, at: int | None) -> memoryview | None:
         """Every point's row, in the order of their slots, if they are a few exact ones that a query with this `at` all
         sees. Many such sketches are searched faster as one. Otherwise it is None.
         """
         if self._few is None:
-            self._few = self._storage.few() if isinstance(self._storage, Storage) else (None, 0)
-        rows, oldest = self._few
-        return (
-            rows
-            if rows is None or self.window is None or oldest > self.window.cutoff(self._storage.newest, at)
-            else None
-        )
+            rows, oldest = self._storage.few() if isinstance(self._storage, Storage) else (None, 0)
+            if rows is None or (self.window and oldest <= self.window.cutoff(self._storage.newest)):
+                self._few = None, 0
+            else:
+                self._few = (
+                    rows.data,
+                    oldest + self.window.length if self.window and self.window.unit == "ms" else math.inf,
+                )
+        return self._few[0] if (at or 0) < self._few[1] else None
 
     def describe(self, slots: Array) -> tuple[list[str], Sequence[Fields | None]]:
         """The second half: the ids in some of the `slots` that `candidates` gave, and their fields."""

@@ -27,7 +27,7 @@ def run_all(valkey, policy):
 @pytest.mark.parametrize("policy", ["stop", "rebuild"])
 def test_every_schedule_answers_rightly_and_ends_with_the_bytes_of_an_undisturbed_run(valkey, policy):
     met = run_all(valkey, policy)
-    wanted = ["move", "expel", "crash", "cut_log", "answer", "expired", "revoked while the store hangs"]
+    wanted = ["move", "expel", "crash", "cut_log", "answer", "at once", "expired", "revoked while the store hangs"]
     assert {event: met[event] for event in wanted if met[event] < 8} == {}
     assert (met["halt"] > 8) if policy == "stop" else not met["halt"]
 

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 
 import pytest
-from confluent_kafka.admin import NewPartitions
+from confluent_kafka.admin import NewPartitions, NewTopic
 
 from support.data import clustered
 from support.load import STREAM, Asker, Traffic
@@ -61,6 +61,25 @@ def test_more_workers_than_partitions_give_one_workers_answers_and_take_up_new_p
     assert (reply.results[0]["applied"], len(reply.coverage["partitions"]), reply.complete) == (2001, 3, True)
     eventually(lambda: shares(workers) == [1, 1, 1])
     rig.assert_exact("s")
+
+
+@pytest.mark.parametrize("partitions", [None, 1])
+def test_results_go_to_the_askers_inbox_if_the_peers_topic_has_one(kafka_rig, partitions):
+    rig = kafka_rig
+    topic = rig.create_topic("s", 4)
+    rig.configure({"s": STREAM})
+    peers = rig.config.kafka.peers_topic
+    if partitions:
+        rig.admin.create_topics([NewTopic(peers, partitions)])[peers].result()
+    workers, client = [rig.start_worker(), rig.start_worker()], rig.client()
+    eventually(lambda: shares(workers) == [2, 2])
+    client.send(topic, vectors := clustered(40, 16), ids=range(40))
+    for n, vector in enumerate(vectors):
+        reply = client.query("neighbors", vector[None], **({"after": []} if n else {}))
+        assert reply.results[0]["neighbors"][0]["id"] == str(n)
+        assert [entry["source"] for entry in reply.coverage["partitions"]] == ["live"] * 4
+    used = {record.partition() for record in rig.read(peers)[0] if b"Results" in record.value()}
+    assert used == {0} if partitions else (used and 0 not in used)
 
 
 def test_a_killed_workers_partitions_are_answered_from_checkpoints_until_they_move(kafka_rig):

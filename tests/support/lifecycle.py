@@ -27,7 +27,7 @@ from vecsketch.agents.state.shard import Progress, Shard, ShardKey
 from vecsketch.agents.state.shard_state import ShardState
 from vecsketch.agents.state.store import CheckpointStore, StoreError
 from vecsketch.agents.tasks import partition_task
-from vecsketch.agents.tasks.asking import ask_tasks
+from vecsketch.agents.tasks.asking import ask_at_once, ask_tasks
 from vecsketch.agents.tasks.task_manager import TaskManager
 from vecsketch.agents.transport.feed import Fetched
 from vecsketch.agents.transport.holdback import Holdback
@@ -242,8 +242,12 @@ class World:
         options = OPS["neighbors"].read_options({"k": 100}, 1)
         request, log = ShardRequest("neighbors", _QUERY, options, START_MS + int(1000 * self.now)), self.logs[key]
         heard, task = [], self.owner(key).manager.tasks[key]
-        with suppress(TimeoutError):
-            await asyncio.wait_for(ask_tasks(Pool(self), {task: 0}, request, heard.append), 1)
+        if self.rng.random() < 0.5 and (parts := ask_at_once({task: 0}, request)):
+            heard.append(parts)
+            self.met["at once"] += 1
+        else:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(ask_tasks(Pool(self), {task: 0}, request, heard.append), 1)
         answer = heard[0].outcomes[0][1] if heard else None
         if isinstance(answer, Answer) and not answer.coverage.keys() & {"problem", "rebuilding"}:
             end = answer.coverage["next_offset"]
