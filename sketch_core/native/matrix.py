@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Array, aligned, compiled, inlined
+from .jit import Array, aligned, compiled, frozen, inlined
 from .simd import LANES, floats, load, store, total
 
 # The product runs over this many rows of the right matrix at a time, which then stay in the cache.
@@ -15,14 +15,18 @@ def _multiply(left: Array, right: Array, out: Array, symmetric: bool) -> None:
 
     If the product is `symmetric`, what lies below the diagonal is mostly left out.
     """
-    width = right.shape[1]
+    width, panel = right.shape[1], np.empty(_DEPTH * LANES, np.float32)
     for first in range(0, len(right), _DEPTH):
+        depth = min(_DEPTH, len(right) - first)
         for column in range(0, width, LANES):
+            # Where they are, a column's numbers would all compete for a few places in the cache.
+            for j in range(depth):
+                store(panel, j * LANES, load(right, (first + j) * width + column))
             for row in range(0, column + LANES if symmetric else len(left), 4):
                 a = b = c = d = floats(0.0)
-                w, x, y, z = left[row], left[row + 1], left[row + 2], left[row + 3]
-                for j in range(first, min(first + _DEPTH, len(right))):
-                    theirs, k = load(right, j * width + column), np.uint64(j)
+                w, x, y, z = left[row, first:], left[row + 1, first:], left[row + 2, first:], left[row + 3, first:]
+                for j in range(depth):
+                    theirs, k = load(panel, j * LANES), np.uint64(j)
                     a, b = a + theirs * floats(w[k]), b + theirs * floats(x[k])
                     c, d = c + theirs * floats(y[k]), d + theirs * floats(z[k])
                 at = row * width + column
@@ -39,9 +43,9 @@ def multiply(left: Array, right: Array, symmetric: bool = False) -> Array:
     """The product of two matrices, in float32. The width of `right` must be a multiple of 16. It takes half the time
     if it is known to be `symmetric`.
     """
-    padded, factor = np.zeros((len(left) + -len(left) % 4, len(right)), np.float32), _zeros(*right.shape)
-    padded[: len(left)], factor[:], out = left, right, _zeros(len(padded), right.shape[1])
-    _multiply(padded, factor, out, symmetric)
+    padded = np.zeros((len(left) + -len(left) % 4, len(right)), np.float32)
+    padded[: len(left)], out = left, _zeros(len(padded), right.shape[1])
+    _multiply(padded, frozen(np.ascontiguousarray(right, np.float32)), out, symmetric)
     return np.triu(out) + np.triu(out, 1).T if symmetric else out[: len(left)]
 
 

@@ -68,6 +68,14 @@ def make_transform(center: Array, scale: float, axes: Array, starts: Array, pass
     return Transform(np.array(center), scale, packed, starts.astype(np.int32), factors, passes, normalise)
 
 
+def leading(transform: Transform, axes: int) -> Transform:
+    """The transform onto only this many axes, which must be whole groups."""
+    groups = slice(axes // GROUP)
+    return transform._replace(
+        packed=transform.packed[groups], starts=transform.starts[groups], factors=transform.factors[:axes]
+    )
+
+
 def axes_of(transform: Transform) -> Array:
     """The `axes` that `make_transform` was given."""
     return transform.packed.transpose(0, 2, 1).copy().view(np.int8).reshape(len(transform.factors), -1) ^ _SIGN

@@ -336,7 +336,7 @@ class SANN(Tagged):
             error = cosine_error(error, typical)
         width = slots.shape[1]
         found = slots.ravel() if fewest == width else slots[np.arange(width) < counts[:, None]]
-        names = storage.id_of(found)
+        names = _names(storage, found, among)
         fields = FieldLists(self.fields, storage.tags(found).fields, counts) if self.fields else None
         if fewest == width:
             ids = [names[start : start + width] for start in range(0, len(names), width)]
@@ -483,6 +483,15 @@ class SANN(Tagged):
         if self._coding and "schedule" in state:
             self._storage = CodedStorage(self._coding)
         self._storage.restore(state)
+
+
+def _names(storage: Any, slots: Array, among: Array | None) -> list[str]:
+    """The ids in some slots. Where those are `among` a few, each id is read once and its string shared."""
+    if among is None or len(slots) <= 4 * len(among):
+        return list(storage.id_of(slots))
+    places = np.empty(among.max() + 1, np.int32)
+    places[among] = np.arange(len(among))
+    return list(np.array(storage.id_of(among), object)[places[slots]].tolist())
 
 
 def check_recall(recall: object) -> float:

@@ -2,7 +2,7 @@
 
 Signatures say little of points that are all far away, so none are used here. The points are decoded once. They and the
 queries are rounded to bytes, at a length that lets an inner product fit 16 bits. Each product gives a range for a
-distance, and only the points whose ranges reach that of the k-th nearest are measured.
+distance, and only the points whose ranges reach that of the k-th nearest are measured, from their decoded form.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...native.byte_tiles import add_pair_products
-from ...native.jit import Array, aligned, compiled, inlined
+from ...native.jit import Array, aligned, compiled, inlined, signed
 from ...native.simd import (
     LANES,
     below,
@@ -28,8 +28,9 @@ from ...native.simd import (
     total,
     words,
 )
-from ...quantization.code_loops import measure
-from ...quantization.transform import Projected
+from ...quantization.code_loops import estimate, stretch
+from ...quantization.signature_blocks import read_signature
+from ...quantization.transform import GROUP, Projected
 from ...sampling.scan import NO_KEYS, keep_if_nearer
 from .lists import row_at
 from .segment import Segment
@@ -54,6 +55,16 @@ class _Rounded(NamedTuple):
     steps: Array
     squares: Array
     sums: Array
+
+
+class _Decoded(NamedTuple):
+    """Points as `code_loops.measure` would decode them for each query anew."""
+
+    coordinates: Array
+    #: For each point: its code's header, the squared length of its coordinates, and its slot.
+    headers: Array
+    squares: Array
+    slots: Array
 
 
 class _Selection(NamedTuple):
@@ -99,6 +110,37 @@ def _as_columns(coordinates: Array) -> _Rounded:
     return rounded._replace(fours=columns)
 
 
+@compiled
+def _describe(segment: Searched, places: Array, decoded: _Decoded) -> None:
+    """Fill the rest of `decoded` for the points at `places` (count,)."""
+    code = np.empty(2 * LANES, np.uint32)
+    for i in range(len(places)):
+        read_signature(segment.codes.signatures, signed(places[i]), code)
+        row, squares = decoded.coordinates[i], floats(0.0)
+        for j in range(0, len(row), GROUP):
+            low, high = load(row, j), load(row, j + LANES)
+            squares = squares + (low * low + high * high)
+        decoded.headers[i], decoded.squares[i] = code[0], total(squares)
+        decoded.slots[i] = segment.first_slot + row_at(segment.chains, places[i])
+
+
+def _decoded(segment: Segment, places: Array, width: int) -> _Decoded:
+    figures = (np.empty(len(places), kind) for kind in (np.int64, np.float32, np.int64))
+    decoded = _Decoded(segment.decode(places, width), *figures)
+    _describe(segment.searched, places, decoded)
+    return decoded
+
+
+@inlined
+def _apart(row: Array, query: Array) -> float:
+    """It adds in the order of `code_loops.measure`, so a query gets the same distances in a batch as alone."""
+    squares = floats(0.0)
+    for j in range(0, len(row), GROUP):
+        a, b = load(query, j) - load(row, j), load(query, j + LANES) - load(row, j + LANES)
+        squares = squares + (a * a + b * b)
+    return float(total(squares))
+
+
 @inlined
 def _bounds(points: _Rounded, first: int, queries: _Rounded, q: int, halves: Any) -> tuple[Any, Any]:
     """The bounds on one query's squared distances to sixteen points, less its own squared length."""
@@ -133,15 +175,14 @@ def _bound_all(points: _Rounded, queries: _Rounded, start: int, selection: _Sele
 @compiled
 def _search(
     segment: Searched,
-    places: Array,
-    points: _Rounded,
+    both: tuple[_Decoded, _Rounded],
     queries: tuple[Projected, _Rounded],
     selection: _Selection,
     heaps: tuple[Array, Array, Array],
 ) -> None:
-    """Offer the `points`, which are at `places` (count,), to the heaps. Those are as for `search_loops.search`."""
-    (projected, rounded), best = queries, selection.best
-    code = np.empty(segment.planes.length + 2 * LANES + projected.coordinates.shape[1], np.uint32)
+    """Offer some points, in `both` their forms, to the heaps. Those are as for `search_loops.search`."""
+    (decoded, points), (projected, rounded), best = both, queries, selection.best
+    stretched, planes = np.empty(projected.coordinates.shape[1], np.float32), segment.planes
     chosen, measured = np.empty(len(points.steps), np.int32), np.empty(len(points.steps))
     for q in range(len(projected.tails)):
         if q % _QUERIES == 0:
@@ -154,14 +195,15 @@ def _search(
         for first in range(0, len(points.steps), LANES):
             passing = below(floats(best[0]), load(lower, first)) ^ 0xFFFF
             while passing:
-                chosen[count], count = places[first + lowest_bit(passing)], count + 1
+                chosen[count], count = first + lowest_bit(passing), count + 1
                 passing &= passing - 1
-        if count:
-            query, tail = projected.coordinates[q], float(projected.tails[q])
-            measure(segment.planes, segment.codes, chosen[:count], query, tail, code, measured)
+        asked = stretch(planes, projected.coordinates[q], float(projected.tails[q]), stretched)
         for i in range(count):
-            slot = segment.first_slot + row_at(segment.chains, chosen[i])
-            keep_if_nearer((heaps[0], heaps[1][q], heaps[2][q]), measured[i] * segment.to_own_units, slot)
+            header, square = decoded.headers[chosen[i]], float(decoded.squares[chosen[i]])
+            measured[i] = estimate(planes, header, _apart(decoded.coordinates[chosen[i]], stretched), square, asked)
+        heap = heaps[0], heaps[1][q], heaps[2][q]
+        for i in range(count):
+            keep_if_nearer(heap, measured[i] * segment.to_own_units, decoded.slots[chosen[i]])
 
 
 def scan_decoded(segment: Segment, rows: Array, queries: Projected, sq_distances: Array, slots: Array) -> None:
@@ -179,6 +221,6 @@ def scan_decoded(segment: Segment, rows: Array, queries: Projected, sq_distances
         np.empty((_QUERIES, chunk + LANES), np.float32),
     )
     for start in range(0, len(rows), chunk):
-        own = places[start : start + chunk]
-        points = _as_columns(segment.decode(own, width))
-        _search(segment.searched, own, points, (queries, rounded), selection, (NO_KEYS, sq_distances, slots))
+        decoded = _decoded(segment, places[start : start + chunk], width)
+        points = decoded, _as_columns(decoded.coordinates)
+        _search(segment.searched, points, (queries, rounded), selection, (NO_KEYS, sq_distances, slots))

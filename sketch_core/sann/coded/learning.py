@@ -9,7 +9,7 @@ from ...common import seeding
 from ...native.jit import Array, frozen
 from ...quantization.codec import Codec
 from ...quantization.training import TRAINING_POINTS, held_out_count
-from ...quantization.transform import project
+from ...quantization.transform import leading, project
 from .segment import Segment
 
 # A codec learns from up to this many older points for each new one, so that it suits both kinds.
@@ -61,7 +61,7 @@ def training_set(recent: Array, older: Sequence[Segment], ranks: Array, seed: in
 def start_segment(codec: Codec, first: int, own: Array, points: int) -> Segment:
     """An empty segment, with centroids for `points` points that are like the vectors `own`."""
     segment = Segment(codec, first)
-    segment.routing.seed(project(codec.transform, frozen(own)).coordinates, points)
+    segment.routing.seed(project(leading(codec.transform, segment.routing.width), frozen(own)).coordinates, points)
     return segment
 
 
