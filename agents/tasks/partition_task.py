@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 _RETRY_S = 1.0
 # Just after a restore, queries wait this long for the records since the checkpoint.
 _CATCH_UP_S = 2.0
+# A shard that has this many records still to read is in a burst, whose end is looked for this often.
+_BURST_RECORDS, _BURST_POLL_S = 64, 0.1
 
 
 class Phase(Enum):
@@ -68,6 +70,8 @@ class PartitionTask:
         self._log_state = LogState(None, 0, 0)
         self._growth_logged = 0
         self._catch_up = (0, 0.0)
+        #: Whether the last checkpoint holds every batch, and how many batches there have been.
+        self._is_saved, self._batches = False, 0
 
     async def run(self) -> None:
         """Restore the shard and keep it checkpointed, starting again after any problem, until `release`."""
@@ -98,7 +102,9 @@ class PartitionTask:
 
     def advanced(self) -> None:
         """Note that a batch was applied, which wakes the queries that wait for an offset."""
-        self.problem = None
+        if self._is_saved:
+            self.safe_at = time.monotonic()
+        self.problem, self._is_saved, self._batches = None, False, self._batches + 1
         self.changed.fire()
 
     def expect_query(self) -> None:
@@ -250,9 +256,18 @@ class PartitionTask:
         if not woken() and self.feed and not self._reached(held_until := self.feed.held_until):
             self._fetcher.holdback.ask_for(self.feed)
             await self.changed.until(lambda: self._reached(held_until), _RETRY_S)
+        # A checkpoint early in a burst would be outdated at once, so it waits for as long as any change may.
+        while not woken() and self._is_in_burst and (left := self.safe_at + every - time.monotonic()) > 0:
+            await self._alarm.until(woken, min(left, _BURST_POLL_S))
+
+    @property
+    def _is_in_burst(self) -> bool:
+        feed = self.feed
+        return feed is not None and not self._reached(max(feed.log_end, feed.next_offset) - _BURST_RECORDS)
 
     async def _checkpoint(self, state: ShardState) -> bool:
         metrics, started = self._context.metrics, time.monotonic()
+        self._is_saved, batches = False, self._batches
         try:
             outcome = await self._context.store_executor.run(self._save, state)
         except MissingRunError as error:
@@ -269,7 +284,7 @@ class PartitionTask:
             return False
         if self.save_problem:
             log.info("%s: checkpoints have resumed", self.key)
-        self.save_problem, self.safe_at = None, started
+        self.save_problem, self.safe_at, self._is_saved = None, started, batches == self._batches
         metrics.checkpoints.labels(self.key.stream, outcome).inc()
         if outcome == "saved":
             metrics.checkpoint_seconds.labels(self.key.stream).observe(time.monotonic() - started)

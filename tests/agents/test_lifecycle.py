@@ -1,6 +1,8 @@
 """Assignment, revocation, hung stores and logs that are cut back, in simulated time."""
 
+import asyncio
 from collections import Counter
+from itertools import pairwise
 
 import pytest
 import redis
@@ -8,7 +10,7 @@ import redis
 from vecsketch.agents.state import recovery
 from vecsketch.agents.tasks.partition_task import PartitionTask
 
-from support.lifecycle import run_lifecycle
+from support.lifecycle import KEYS, World, run_lifecycle, virtual_time
 
 SCHEDULES = 40
 
@@ -43,3 +45,34 @@ def test_the_simulation_notices_a_revoked_partition_that_is_still_read(valkey, m
     monkeypatch.setattr(PartitionTask, "_end_feed", lambda task: task._leaving or end_feed(task))
     with pytest.raises(AssertionError, match="still read"):
         run_all(valkey, "rebuild")
+
+
+def saves_of_a_burst(valkey, records):
+    """The seconds since a burst's first batch at which each checkpoint of it was seen, with its offset."""
+
+    async def run():
+        world, key, saves, first = World(valkey, 0, "stop"), KEYS[0], {}, None
+        await world.workers[0].assign(key)
+        task = world.workers[0].manager.tasks[key]
+        # The next turn is due about half a second after the burst begins.
+        await asyncio.sleep(1.5)
+        await world.produce(key, records)
+        while records not in saves:
+            await asyncio.sleep(0.02)
+            first = first or (task.state.progress.next_offset and world.now)
+            if task.state.saved and (offset := task.state.saved.progress.next_offset):
+                saves.setdefault(offset, world.now - first)
+        return saves
+
+    with virtual_time() as runner:
+        return runner.run(run())
+
+
+def test_a_checkpoint_waits_for_the_end_of_a_short_burst(valkey):
+    assert min(saves_of_a_burst(valkey, 160)) >= 160 - 64
+
+
+def test_a_long_burst_is_checkpointed_as_often_as_ever(valkey):
+    times = list(saves_of_a_burst(valkey, 600).values())
+    assert len(times) >= 4
+    assert all(1.9 < later - earlier < 2.3 for earlier, later in pairwise([0, *times]))

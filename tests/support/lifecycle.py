@@ -157,6 +157,7 @@ class Worker:
 
     def _read(self, feed):
         records, part = self.world.logs[KEYS[feed.partition[1]]].records, Fetched(feed, *[feed.next_offset] * 2)
+        feed.log_end = max(feed.log_end, len(records))
         # This is the check that librdkafka makes when a partition has a new leader.
         if feed.last_offset >= 0 and [r.epoch for r in records[feed.last_offset :][:1]] != [feed.leader_epoch]:
             part.error = KafkaError(KafkaError._LOG_TRUNCATION)
@@ -203,9 +204,9 @@ class World:
         taken = state.process(records, len(records), START_MS + int(1000 * self.now), KeptOutputs())
         return state.shard, {(key, reject.record) for reject in taken.rejects}
 
-    async def produce(self, key):
+    async def produce(self, key, count=None):
         log = self.logs[key]
-        for _ in range(self.rng.randint(1, 25)):
+        for _ in range(count or self.rng.randint(1, 25)):
             name, value = next(self._traffic)
             time = START_MS + int(1000 * self.now) - self.rng.choice([0, 0, 5000, 50_000])
             log.records.append(Record(len(log.records), value, name, time, log.epoch))
