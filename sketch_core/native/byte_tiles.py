@@ -95,6 +95,16 @@ def _sixteen_with_avx2(builder: Any, tile: _Tile, first: int) -> list[Any]:
     return [_shuffle(builder, low, high, range(LANES)) for low, high in zip(sums[::2], sums[1::2], strict=True)]
 
 
+def _reads_wide(context: Any) -> bool:
+    return _has(context, "avx2") and not _has(context, "avx512vnni")
+
+
+@_operation
+def reads_wide(_typing: Any) -> Any:
+    """Whether `tile_products` reads only its 16-bit rows. Their numbers then need not fit a byte."""
+    return types.boolean(), lambda context, *_: context.get_constant(types.boolean, _reads_wide(context))
+
+
 @_operation
 def tile_products(_typing: Any, columns: Any, at: Any, step: Any, rows: Any, wide: Any, start: Any, depth: Any) -> Any:
     """Each of four rows' products with the first sixteen columns, and then each one's with the other sixteen.
@@ -111,7 +121,7 @@ def tile_products(_typing: Any, columns: Any, at: Any, step: Any, rows: Any, wid
         offsets = [builder.add(builder.mul(width, width.type(row)), values[5]) for row in range(_ROWS)]
         narrow_rows, wide_rows = ([builder.gep(array.data, [offset]) for offset in offsets] for array in both)
         tile = _Tile(builder.gep(first.data, [values[1]]), values[2], narrow_rows, wide_rows, values[6])
-        if _has(context, "avx2") and not _has(context, "avx512vnni"):
+        if _reads_wide(context):
             sums = _sixteen_with_avx2(builder, tile, 0) + _sixteen_with_avx2(builder, tile, LANES)
         else:
             sums = _from_bytes(context, builder, tile)

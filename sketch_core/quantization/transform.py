@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..native.byte_tiles import tile_products
+from ..native.byte_tiles import reads_wide, tile_products
 from ..native.jit import Array, aligned, compiled, frozen, inlined, signed
 from ..native.matrix import multiply
 from ..native.padded import normalise_in_place, pad_into
@@ -36,6 +36,8 @@ FARTHEST = 1e12
 _LENGTH_NOISE = 0.003
 # This many vectors pass over a group of axes while it is in the cache.
 _TILE = 32
+# A second byte adds this many bits to a number. With more, a block's products could overflow 32 bits.
+_LOW_BITS = 7
 # Flipping this bit of a signed byte adds 128 to it.
 _SIGN = np.int8(-128)
 
@@ -97,9 +99,10 @@ def _place(transform: Transform, vector: Array, work: Array) -> float:
 
 
 class _Rounded(NamedTuple):
-    """A tile of vectors as int8, and again as int16."""
+    """A tile of vectors as whole numbers: each one's high byte and its low bits as int8, and all of it as int16."""
 
-    numbers: Array
+    high: Array
+    low: Array
     wide: Array
     #: For each vector, the size of a step. For each of its blocks, what the 128 in the axes adds to a product.
     steps: Array
@@ -107,78 +110,84 @@ class _Rounded(NamedTuple):
 
 
 @inlined
-def _take_byte(work: Array, rounded: _Rounded, row: int) -> None:
-    """Round `work` to 255 steps, write them to a row of `rounded`, and leave the remainder."""
-    peak, numbers, wide, blocks = floats(1e-30), rounded.numbers[row], rounded.wide[row], rounded.excesses.shape[1]
+def _round(work: Array, low_bits: int, rounded: _Rounded, row: int) -> None:
+    """Round `work` to a byte and `low_bits` more, and write that to a row of `rounded`."""
+    peak, blocks = floats(1e-30), rounded.excesses.shape[1]
     for i in range(0, len(work), LANES):
         peak = greatest(peak, magnitude(load(work, i)))
-    step = largest(peak) / np.float32(127)
+    step, high, low = largest(peak) / np.float32(127 << low_bits), rounded.high[row], rounded.low[row]
     for block in range(blocks):
         sums = words(0)
         for i in range(block * len(work) // blocks, (block + 1) * len(work) // blocks, LANES):
-            steps = floor(load(work, i) * floats(np.float32(1) / step) + floats(0.5))
-            store_low_bytes(numbers, i, words(steps))
-            store(work, i, load(work, i) - steps * floats(step))
-            sums = sums + words(steps)
+            steps = words(floor(load(work, i) * floats(np.float32(1) / step) + floats(0.5)))
+            store_low_bytes(high, i, steps >> words(low_bits))
+            store_low_bytes(low, i, steps & words((1 << low_bits) - 1))
+            sums = sums + steps
         rounded.excesses[row, block] = 128 * total(sums)
-    for i in range(len(numbers)):
-        wide[i] = numbers[i]
+    wide = rounded.wide[row]
+    for i in range(len(wide) if reads_wide() else 0):
+        wide[i] = high[i] * np.int16(1 << low_bits) + low[i]
     rounded.steps[row] = step
 
 
 @inlined
-def _add_group(
+def _put_group(
     transform: Transform, group: int, sums: tuple[Any, Any], rounded: _Rounded, row: int, out: Array
 ) -> None:
     excess = words(rounded.excesses[row, transform.starts[group] // (4 * transform.packed.shape[1])])
     for at, own in ((group * GROUP, sums[0]), (group * GROUP + LANES, sums[1])):
         products = floats(own - excess) * load(transform.factors, at)
-        store(out[row], at, load(out[row], at) + products * floats(rounded.steps[row]))
+        store(out[row], at, products * floats(rounded.steps[row]))
+
+
+@inlined
+def _tile(transform: Transform, group: int, rows: Array, wide: Array) -> Any:
+    depth, start = transform.packed.shape[1], signed(transform.starts[group])
+    return tile_products(transform.packed, group * depth * GROUP, GROUP, rows, wide, start, depth)
 
 
 @inlined
 def _rotate_four(transform: Transform, group: int, rounded: _Rounded, row: int, out: Array) -> None:
-    depth, start = transform.packed.shape[1], signed(transform.starts[group])
-    rows, wide = rounded.numbers[row : row + 4], rounded.wide[row : row + 4]
-    a, b, c, d, e, f, g, h = tile_products(transform.packed, group * depth * GROUP, GROUP, rows, wide, start, depth)
+    wide = rounded.wide[row : row + 4]
+    a, b, c, d, e, f, g, h = _tile(transform, group, rounded.high[row : row + 4], wide)
+    if transform.passes > 1 and not reads_wide():
+        low, by = _tile(transform, group, rounded.low[row : row + 4], wide), words(_LOW_BITS)
+        a, b, c, d = (a << by) + low[0], (b << by) + low[1], (c << by) + low[2], (d << by) + low[3]
+        e, f, g, h = (e << by) + low[4], (f << by) + low[5], (g << by) + low[6], (h << by) + low[7]
     for i, sums in enumerate(((a, e), (b, f), (c, g), (d, h))):
-        _add_group(transform, group, sums, rounded, row + i, out)
+        _put_group(transform, group, sums, rounded, row + i, out)
 
 
 @inlined
 def _rotate_one(transform: Transform, group: int, rounded: _Rounded, row: int, out: Array) -> None:
-    packed, first, fours = transform.packed, transform.starts[group] // 4, rounded.numbers[row].view(np.int32)
-    low = high = words(0)
-    for j in range(packed.shape[1]):
-        at, four = (group * packed.shape[1] + j) * GROUP, words(fours[np.uint64(first + j)])
-        low, high = (
-            add_byte_products(low, load(packed, at), four),
-            add_byte_products(high, load(packed, at + LANES), four),
-        )
-    _add_group(transform, group, (low, high), rounded, row, out)
+    packed, first, left, right = transform.packed, transform.starts[group] // 4, words(0), words(0)
+    for byte in range(transform.passes):
+        fours = (rounded.low[row] if byte else rounded.high[row]).view(np.int32)
+        left, right = left << words(_LOW_BITS), right << words(_LOW_BITS)
+        for j in range(packed.shape[1]):
+            at, four = (group * packed.shape[1] + j) * GROUP, words(fours[np.uint64(first + j)])
+            left = add_byte_products(left, load(packed, at), four)
+            right = add_byte_products(right, load(packed, at + LANES), four)
+    _put_group(transform, group, (left, right), rounded, row, out)
 
 
 @compiled
 def _project(transform: Transform, vectors: Array, rows: Array, out: Array, tails: Array) -> None:
     """Write the projections of `vectors[rows]` to `out` (count, axes), and fill `tails` (count,)."""
     tile, width = min(_TILE, len(rows)), len(transform.center)
-    work, block = np.empty((tile + 1, width), np.float32), 4 * transform.packed.shape[1]
-    numbers, wide = np.empty((tile, width), np.int8), np.empty((tile, width), np.int16)
-    rounded = _Rounded(numbers, wide, work[tile], np.empty((tile, width // block), np.int32))
+    work, block = np.empty(width + tile, np.float32), 4 * transform.packed.shape[1]
+    both, wide = np.empty((2, tile, width), np.int8), np.empty((tile, width), np.int16)
+    rounded = _Rounded(both[0], both[1], wide, work[width:], np.empty((tile, width // block), np.int32))
     for first in range(0, len(rows), _TILE):
         count = min(_TILE, len(rows) - first)
         for i in range(count):
-            tails[first + i] = _place(transform, vectors[rows[first + i]], work[i])
-            for j in range(0, out.shape[1], LANES):
-                store(out[first + i], j, floats(0.0))
-        for _ in range(transform.passes):
-            for i in range(count):
-                _take_byte(work[i], rounded, i)
-            for group in range(len(transform.starts)):
-                for i in range(0, count - 3, 4):
-                    _rotate_four(transform, group, rounded, i, out[first:])
-                for i in range(count - count % 4, count):
-                    _rotate_one(transform, group, rounded, i, out[first:])
+            tails[first + i] = _place(transform, vectors[rows[first + i]], work[:width])
+            _round(work[:width], _LOW_BITS * (transform.passes - 1), rounded, i)
+        for group in range(len(transform.starts)):
+            for i in range(0, count - 3, 4):
+                _rotate_four(transform, group, rounded, i, out[first:])
+            for i in range(count - count % 4, count):
+                _rotate_one(transform, group, rounded, i, out[first:])
         for i in range(first, first + count):
             squares = floats(0.0)
             for j in range(0, out.shape[1], LANES):

@@ -12,7 +12,7 @@ from vecsketch.sketch_core.native.matrix import multiply, orthonormalise
 from vecsketch.sketch_core.quantization import planes
 from vecsketch.sketch_core.quantization.rough import measure_roughly
 from vecsketch.sketch_core.quantization.training import block_width, train
-from vecsketch.sketch_core.quantization.transform import project, unproject
+from vecsketch.sketch_core.quantization.transform import project
 from vecsketch.sketch_core.sann.coded.segment import Segment
 
 from support.data import decaying
@@ -123,3 +123,17 @@ def test_a_large_column_keeps_its_rows_as_it_shrinks_and_grows(obstacle):
         assert column.view().ctypes.data % 64 == 0
         np.testing.assert_array_equal(column.view(np.int32)[:400_001], numbers[:400_001])
     np.testing.assert_array_equal(held, numbers)
+
+
+@pytest.mark.parametrize(("passes", "steps"), [(1, 127), (2, 127 * 128)])
+def test_a_rotation_is_within_its_rounding_even_where_the_sums_are_largest(passes, steps):
+    rng = np.random.default_rng(0)
+    axes = rng.integers(-127, 128, (32, 1024)).astype(np.int8)
+    axes[0], axes[1] = 127, -127
+    # Four vectors make a tile, and the others are rotated one at a time.
+    vectors = np.vstack([np.ones(1024), -np.ones(1024), rng.uniform(-1, 1, 1024)] * 2 + [axes[2] / 127]).astype("f4")
+    rotation = make_transform(np.zeros(1024, np.float32), 1.0, axes, np.zeros(1), passes, False)
+    exact = vectors.astype(np.float64) @ (axes / np.linalg.norm(axes.astype(np.float64), axis=1, keepdims=True)).T
+    found = project(rotation, frozen(vectors)).coordinates
+    assert np.abs(found - exact).max() < 1.5 / steps
+    assert np.array_equal(found[:3], found[3:6])
