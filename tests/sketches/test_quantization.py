@@ -12,7 +12,7 @@ from vecsketch.sketch_core.native.matrix import multiply, orthonormalise
 from vecsketch.sketch_core.quantization import planes
 from vecsketch.sketch_core.quantization.rough import measure_roughly
 from vecsketch.sketch_core.quantization.training import block_width, train
-from vecsketch.sketch_core.quantization.transform import project
+from vecsketch.sketch_core.quantization.transform import make_transform, project, unproject
 from vecsketch.sketch_core.sann.coded.segment import Segment
 
 from support.data import decaying
