@@ -11,7 +11,22 @@ from typing import Any
 from numba import types
 from numba.core import cgutils
 
-from .simd import _HALF, _I32, _SHORTS, _SIXTEEN_BYTES, _WORDS, LANES, _call, _has, _operation, _shuffle, _words
+from .byte_tiles import _splat
+from .simd import (
+    _BYTES,
+    _HALF,
+    _I32,
+    _SHORTS,
+    _SIXTEEN_BYTES,
+    _WORDS,
+    LANES,
+    _add_byte_products,
+    _call,
+    _has,
+    _operation,
+    _shuffle,
+    _words,
+)
 
 #: Four positions of sixteen bytes each have these tables: one for each low nibble, one for each high nibble, and then
 #: the multipliers. Those are the first and third position's in turn, and then the second and fourth's.
@@ -32,6 +47,25 @@ def _entries(builder: Any, kind: Any, look_up: Callable[[Any, Any], Any], codes:
         look_up(_load(builder, kind, tables, LOW_TABLES + at), low),
         look_up(_load(builder, kind, tables, HIGH_TABLES + at), high),
     )
+
+
+def _with_avx512(context: Any, builder: Any, codes: Any, tables: Any, count: int) -> Any:
+    """A register holds four positions. Transposing it puts a point's entries in one lane, where one instruction
+    multiplies and adds them. There are two sums, so that each waits for half as many such instructions.
+    """
+
+    def look_up(table: Any, nibbles: Any) -> Any:
+        return _call(builder, "llvm.x86.avx512.pshuf.b.512", _BYTES, table, nibbles)
+
+    sums, order = [_WORDS(None)] * 2, [LANES * position + point for point in range(LANES) for position in (0, 2, 1, 3)]
+    for number in range(count):
+        own_tables = builder.gep(tables, [_I32(TABLE_BYTES * number)])
+        entries = _entries(builder, _BYTES, look_up, builder.gep(codes, [_I32(64 * number)]), own_tables, 0)
+        # The four multipliers stand side by side, in that order, where the first two's turns end.
+        multipliers = _splat(builder, _WORDS, _load(builder, _I32, own_tables, MULTIPLIERS + LANES - 2))
+        by_point = _shuffle(builder, entries, entries, order)
+        sums[number % 2] = _add_byte_products(context, builder, sums[number % 2], by_point, multipliers)
+    return builder.add(*sums)
 
 
 def _with_avx2(builder: Any, codes: Any, tables: Any, count: int) -> Any:
@@ -98,8 +132,9 @@ def sum_entries(_typing: Any, codes: Any, index: Any, tables: Any, count: Any) -
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         first = builder.gep(context.make_array(codes)(context, builder, values[0]).data, [values[1]])
-        emit = _with_avx2 if _has(context, "avx2") else _portably
-        sums = emit(builder, first, context.make_array(tables)(context, builder, values[2]).data, count.literal_value)
-        return builder.zext(sums, _WORDS)
+        operands = first, context.make_array(tables)(context, builder, values[2]).data, count.literal_value
+        if _has(context, "avx512vnni") and _has(context, "avx512vbmi"):
+            return _with_avx512(context, builder, *operands)
+        return builder.zext((_with_avx2 if _has(context, "avx2") else _portably)(builder, *operands), _WORDS)
 
     return _words(codes, types.intp, tables, count), generate

@@ -21,8 +21,16 @@ def _without_special_code(monkeypatch):
         monkeypatch.setattr(module, "_has", lambda _context, _feature: False)
 
 
+def _without_avx512(monkeypatch):
+    has = simd._has
+    for module in (simd, nibbles, byte_tiles):
+        monkeypatch.setattr(module, "_has", lambda context, feature: "avx512" not in feature and has(context, feature))
+
+
 @pytest.mark.parametrize(
-    "pretend", [lambda _: None, avx512.emulate, _without_special_code], ids=["this processor", "AVX-512", "any other"]
+    "pretend",
+    [lambda _: None, avx512.emulate, _without_avx512, _without_special_code],
+    ids=["this processor", "AVX-512", "without AVX-512", "any other"],
 )
 def test_they_give_what_numpy_does(pretend, monkeypatch):
     pretend(monkeypatch)
@@ -60,7 +68,7 @@ def test_they_compile_to_the_real_instructions():
         "print(*numba.njit([tuple(map(numba.typeof, arguments(0)))], no_cpython_wrapper=True)(operate)"
         ".inspect_asm().values())"
     )
-    features = "+avx2,+avx512f,+avx512bw,+avx512vl,+avx512vnni"
+    features = "+avx2,+avx512f,+avx512bw,+avx512vl,+avx512vnni,+avx512vbmi"
     target = os.environ | {"NUMBA_CPU_NAME": "icelake-server", "NUMBA_CPU_FEATURES": features}
     listing = subprocess.check_output([sys.executable, "-c", program], env=target, cwd=Path(__file__).parents[1])
-    assert {b"vpdpbusd", b"vpshufb"} <= set(listing.split())
+    assert {b"vpdpbusd", b"vpshufb", b"vpermb"} <= set(listing.split())

@@ -260,6 +260,14 @@ def test_one_vector_many_times_over_is_kept_and_found():
     assert true_recall(ann, VECTORS[:3000], first=9000) > 0.95
 
 
+@pytest.mark.parametrize("spread", [0.1, 0.2])
+def test_a_query_among_near_copies_finds_what_a_scan_of_every_code_does(spread):
+    rng, offsets = np.random.default_rng(0), spread * (VECTORS - VECTORS.mean(axis=0))[:1700]
+    queries, copies = np.split(rng.permutation(np.repeat(QUERIES[:4], 425, axis=0) + offsets), [100])
+    ann = filled(vectors := rng.permutation(np.vstack([VECTORS, copies])))
+    assert true_recall(ann, vectors, queries) >= true_recall(ann, vectors, queries, recall=1) - 0.002
+
+
 def test_neighbours_too_close_for_any_code_stay_as_floats():
     vectors = clustered(6000, DIM, clusters=20, spread=1e-4)
     assert filled(vectors, memory="1MB").storage == "float32"

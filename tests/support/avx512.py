@@ -1,7 +1,7 @@
 """Running the code that is written for AVX-512 on an x86 processor without it.
 
-Nearly all of that code is generic LLVM vectors. The one instruction of AVX-512's own is spelt out here, from Intel's
-definition. Numba's cache cannot tell such loops from the real ones, so use it only on loops that are not cached.
+Nearly all of that code is generic LLVM vectors. The two instructions of AVX-512's own are spelt out here, from Intel's
+definitions. Numba's cache cannot tell such loops from the real ones, so use it only on loops that are not cached.
 """
 
 from llvmlite import ir
@@ -20,9 +20,23 @@ def _dot_products(builder, sums, unsigned, signed):
     return sums
 
 
+def _look_up(builder, tables, indices):
+    """Each sixteen bytes have their own table. No index here is above 15."""
+    parts = [
+        nibbles._look_up_portably(
+            builder, *(simd._pick(builder, each, range(at, at + 16)) for each in (tables, indices))
+        )
+        for at in range(0, 64, 16)
+    ]
+    low, high = (simd._shuffle(builder, *pair, range(32)) for pair in (parts[:2], parts[2:]))
+    return simd._shuffle(builder, low, high, range(64))
+
+
 def _call(builder, name, result, *values):
     if name == "llvm.x86.avx512.vpdpbusd.512":
         return _dot_products(builder, *values)
+    if name == "llvm.x86.avx512.pshuf.b.512":
+        return _look_up(builder, *values)
     return _real_call(builder, name, result, *values)
 
 

@@ -19,9 +19,9 @@ _DECAY = 0.9946
 #: A search may miss a share 1 - recall of the neighbours. These parts of it go to lists that are not probed and to the
 #: filter. The rest is left for the codes' own error.
 _SHARES = (0.3, 0.07)
-# A quantile rests on at least this many neighbours. Rarer ones are extrapolated, by a power of the logarithm
+# A quantile rests on at least this many neighbours. Rarer ones are extrapolated, by powers of the logarithm
 # of their share that fitted SIFT, Fashion-MNIST and MiniLM alike.
-_LEAST_EVIDENCE, _TAIL_POWER = 50, 0.9
+_LEAST_EVIDENCE, _TAIL_POWERS = 50, (1.3, 0.9)
 # The reach and the margin before there is any evidence. No real data that was tried needs half as much.
 _FIRST_TRIAL = (1.5, 0.7)
 _TRIAL_RECALL, _TRIAL_EXCESS = 0.99, 1.1
@@ -59,8 +59,8 @@ class Calibration:
         if recall <= GLANCE:
             return _GLANCE_EFFORT
         if (latest := self._latest) is None or latest[0] != recall:
-            pairs = zip(self._weights, _SHARES, _FIRST_TRIAL, strict=True)
-            reach, margin = (_quantile(weights, share * (1 - recall), unknown) for weights, share, unknown in pairs)
+            missed = (share * (1 - recall) for share in _SHARES)
+            reach, margin = map(_quantile, self._weights, missed, _TAIL_POWERS, _FIRST_TRIAL)
             self._latest = latest = recall, (reach, margin)
         return latest[1]
 
@@ -82,7 +82,7 @@ class Calibration:
         self._weights, self._latest = (self._weights + weights) / np.float32(1 + self._weights.any()), None
 
 
-def _quantile(weights: Array, missed: float, unknown: float) -> float:
+def _quantile(weights: Array, missed: float, power: float, unknown: float) -> float:
     """The value that only a share `missed` of the weights exceed."""
     if not missed:
         return math.inf
@@ -92,4 +92,4 @@ def _quantile(weights: Array, missed: float, unknown: float) -> float:
     observed = max(missed, _LEAST_EVIDENCE / beyond[-1])
     edge = float(_EDGES[len(_EDGES) - 1 - beyond.searchsorted(observed * beyond[-1], "right")])
     # Rounded, because the last bit of a logarithm differs between platforms.
-    return edge * round((math.log(missed) / math.log(observed)) ** _TAIL_POWER, 3) if edge < _EDGES[-1] else math.inf
+    return edge * round((math.log(missed) / math.log(observed)) ** power, 3) if edge < _EDGES[-1] else math.inf

@@ -10,6 +10,7 @@ from ...native.jit import Array, frozen
 from ...native.simd import LANES
 from ...quantization.transform import Projected, project
 from ...sampling.point_log import Visibility
+from ...sampling.point_log_loops import DEAD
 from ...sampling.scan import NO_KEYS, empty_heaps, sort_heaps
 from . import search_loops
 from .calibration import TRIAL_K, Calibration
@@ -51,6 +52,13 @@ class _Part(NamedTuple):
         """
         return math.inf if self.segment.is_head else min(max(math.sqrt(_SMALL_SEGMENT / max(self.size, 1)), 1.0), 2.0)
 
+    @property
+    def reach_unit(self) -> float:
+        """How the scan's gaps to a query's neighbours grow with a segment. Reaches are in this unit, so that trials on
+        a young segment hold for a large one.
+        """
+        return 2 * math.sqrt(math.sqrt(math.sqrt(max(self.segment.size, 1))))
+
 
 def _whole(segment: Segment) -> _Part:
     return _Part(segment, segment.searched, segment.size)
@@ -58,6 +66,9 @@ def _whole(segment: Segment) -> _Part:
 
 def search(segments: Sequence[Segment], view: Visibility, queries: Array, effort: _Effort, heaps: _Heaps) -> None:
     """Fill the empty `heaps` with each query's squared distances and slots, nearest first."""
+    if view.visible == segments[-1].slots.stop:
+        # No point is hidden, so the scan need not look up their ranks.
+        view = view._replace(rank=DEAD)
     _search(list(map(_whole, segments)), view, queries, effort, heaps)
 
 
@@ -107,7 +118,7 @@ def _search(parts: list[_Part], view: Visibility, queries: Array, effort: _Effor
     # The largest goes first, since what it finds shortens the search of the others.
     parts.sort(key=lambda each: -each.size)
     # In few dimensions, more neighbours than the trials' spread over more lists than their distance alone tells.
-    wider = math.sqrt(math.sqrt(math.sqrt(max(heaps[0].shape[1] / TRIAL_K, 1))))
+    wider = math.sqrt(math.sqrt(max(heaps[0].shape[1] / TRIAL_K, 1)))
     size = max(sum(part.size for part in parts), 1)
     for start in range(0, len(queries), _RUN):
         run = slice(start, start + _RUN)
@@ -124,9 +135,12 @@ def _search_part(
 ) -> None:
     many_lists = len(part.searched.chains.heads) > 1
     order = part.segment.routing.nearby_together(queries.coordinates) if many_lists else np.arange(len(queries.tails))
+    effort = effort[0] * part.reach_unit, effort[1], effort[2]
     done = search_loops.search(part.searched, view, queries, order, effort, _USUAL_CANDIDATES, heaps, trace)
     if done < len(order):
         search_loops.search(part.searched, view, queries, order[done:], effort, part.size + 2 * LANES, heaps, trace)
+    if len(trace):
+        trace[:, :, 0] /= np.float32(part.reach_unit)
 
 
 def run_trials(segment: Segment, view: Visibility, vectors: Array, calibration: Calibration) -> None:

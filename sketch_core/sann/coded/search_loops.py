@@ -25,9 +25,9 @@ from .signature_scan import ERROR, ESTIMATE, FAR, GAP, RING, TOO_MANY, Probe, Se
 
 # The k-th best estimate is too noisy a yardstick for a smaller k than this.
 _LEAST_K = 4
-# The rounding of headers and of the query blurs an estimate by up to this share of the query's squared length, however
-# near the point is.
-_ROUNDING = 0.015
+# Signatures blur an estimate however near the point is, so among near copies the k-th best is no measure of the blur.
+# This share of the query's squared length is added to it.
+_BLUR = 0.25
 # A code is measured in full unless its rough distance lies this many standard deviations beyond the k-th best.
 _DEVIATIONS = 3.0
 
@@ -117,7 +117,7 @@ def search(
         square = total(squares) + tail
         # What other segments have found bounds this one's search, allowing for the signature's error.
         probe.best[:] = min(heap[1][0] / segment.to_own_units + 2 * planes.signature_error * min(square, 4.0), FAR)
-        noise = _ROUNDING * square + 1e-30
+        noise = _BLUR * square + 1e-30
         count = scan(segment, view, query, square, noise, effort, probe)
         if count == TOO_MANY:
             return done

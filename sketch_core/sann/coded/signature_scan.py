@@ -8,13 +8,13 @@ from ...hashing.projection import BLOCK
 from ...native.heap import sift_down_numbers
 from ...native.jit import Array, inlined, signed
 from ...native.nibbles import sum_entries
-from ...native.simd import LANES, below, floats, least, load, lowest_bit, smallest, store, words
+from ...native.simd import LANES, below, floats, least, load, lowest_bit, prefetch, smallest, store, words
 from ...quantization.code_loops import Codes, read_headers
 from ...quantization.planes import SIGNATURE_PLANES, Planes
 from ...quantization.rough import Rough
 from ...quantization.signature_blocks import PLANES_START, SIGNATURE_BLOCK, ask_for_block
 from ...sampling.point_log import Visibility
-from ...sampling.point_log_loops import age
+from ...sampling.point_log_loops import DEAD, age
 from ..coarse_quantizer import TAKEN, CoarseQuantizer, score, take_nearest
 from .lists import NOWHERE, Chains, ask_for_rows, row_at
 from .query_tables import fill_tables
@@ -125,12 +125,14 @@ def _read_ahead(
         return block, filled, list_score, left
     ask_for_rows(chains, block * LANES)
     ask_for_block(chains.signatures, block * LANES)
-    return signed(chains.nexts[np.uint64(block)]), signed(LANES), list_score, left
+    following = signed(chains.nexts[np.uint64(block)])
+    prefetch(chains.nexts, following)
+    return following, signed(LANES), list_score, left
 
 
 @inlined
 def _sees(view: Visibility, slot: int) -> bool:
-    return view.ranks[np.uint64(slot)] >= view.rank and (
+    return (view.rank == DEAD or view.ranks[np.uint64(slot)] >= view.rank) and (
         not view.time_bytes or age(view.times, view.time_bytes, view.newest, slot) < view.age_limit
     )
 
@@ -166,7 +168,8 @@ def scan(
         block, filled = signed(entry[0]), signed(entry[1])
         if entry[3]:
             nearest = entry[2] if scanned < _FEW or best[0] >= FAR else nearest
-            gap = (entry[2] - nearest) * per_score
+            # A gap counts for more once many points were scanned. That ends the longest searches, which gain least.
+            gap = (entry[2] - nearest) * per_score * np.sqrt(np.sqrt(float(scanned)))
             if block == NOWHERE or (gap > reach * unit and scanned >= fewest):
                 return count
         scanned += filled

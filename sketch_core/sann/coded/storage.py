@@ -105,7 +105,7 @@ class CodedStorage(LogStorage):
         if codec is None:
             self._open_head(sample[0] if len(ids) else np.zeros(sample.shape[1], np.float32), learning.scale_of(sample))
         else:
-            self._segments.append(learning.start_segment(codec, 0, sample, len(ids)))
+            self._segments.append(learning.start_segment(codec, 0, frozen(sample[::-1].copy()), len(ids)))
             self._fit.start(learning.usual_misfit(codec, sample, np.ones(len(sample), np.bool_)), len(ids))
             self._make_room(len(ids))
         # In order of time, so that they expire from the front of the log.
@@ -114,8 +114,8 @@ class CodedStorage(LogStorage):
             part = order[start : start + self._run_length]
             self._run(ids.take(part), np.arange(len(part)), vectors(part), times[part], tags.take(part), arriving=False)
         self._until_upkeep, self._tick = _LEAST_INTERVAL, 0 if self._settings.window else NEVER
-        # The last of the sample, because the first were the seeds of the centroids.
-        for trials in np.array_split(sample[-_FIRST_TRIALS:], 4):
+        # The first of the sample took no part in finding the axes, and so are as hard as later queries.
+        for trials in np.array_split(sample[:_FIRST_TRIALS], 4):
             self._try(trials)
 
     def apply(self, ids: Ids, rows: Array, vectors: Array, times: Array, tags: Tags) -> None:
