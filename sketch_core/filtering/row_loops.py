@@ -107,6 +107,9 @@ def _accepts(operands: Operands, text: Array, at: int, end: int) -> bool:
     first = text[np.uint64(at)]
     kind, low, high = _KINDS[first], 0, len(operands.kinds)
     value, rest = (0.0, 0.0) if kind == TEXT else _number(text, at)
+    if kind == NUMBER and high == 1 and operands.kinds[0] == NUMBER and value != operands.highs[0]:
+        # One comparison settles the commonest test of a number.
+        return bool(operands.accepts[NUMBER, np.uint64(2 * signed(value > operands.highs[0]))])
     start = at + 1 + (signed(_SIZES[first]) if first >= _TEXT8 else 0)
     equal = 0
     # No branch depends on how a comparison comes out, since the processor could not predict that.

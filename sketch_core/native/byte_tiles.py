@@ -133,12 +133,14 @@ def tile_products(_typing: Any, columns: Any, at: Any, step: Any, rows: Any, wid
 
 
 @_operation
-def add_pair_products(_typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
-    """Add to each 16-bit half of a lane the products of its two unsigned bytes, which must be below 128, with its two
-    signed ones. The halves wrap round. With AVX2 it is over twice as fast as `add_byte_products`.
+def add_short_products(_typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """As `add_byte_products`, for unsigned bytes below 128 and sums of which only the low 16 bits are wanted. Read
+    those with `short_sums`. With AVX2 it is over twice as fast, because each half of a lane has a sum of its own.
     """
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        if _has(context, "avx512vnni"):
+            return _add_byte_products(context, builder, *values)
         so_far, left, right = (builder.bitcast(value, _HALVES) for value in values)
         if _has(context, "avx2"):
             parts = []
@@ -153,3 +155,14 @@ def add_pair_products(_typing: Any, sums: Any, unsigned: Any, signed: Any) -> An
         return builder.bitcast(builder.add(so_far, pairs), _WORDS)
 
     return _words(_words, _words, _words), generate
+
+
+@_operation
+def short_sums(_typing: Any, sums: Any) -> Any:
+    """Lanes whose low 16 bits are those of what `add_short_products` has added up."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        whole = _has(context, "avx512vnni")
+        return values[0] if whole else builder.add(values[0], builder.lshr(values[0], _WORDS([16] * LANES)))
+
+    return _words(_words), generate

@@ -10,21 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..native.bisection import extent, select_threshold
 from ..native.jit import CACHE_LINE, Array, compiled, inlined, signed
 from ..native.simd import (
     LANES,
     below,
     count_ones,
     floats,
-    greatest,
-    largest,
     least,
     load,
     load_bytes,
     lowest_bit,
     prefetch,
     reinterpret,
-    smallest,
     store,
     total,
     words,
@@ -162,25 +160,6 @@ def chain_order(lists: InvertedLists, order: Array) -> None:
 
 
 @inlined
-def _select_threshold(values: Array, count: int, low: float, high: float, fewest: int, most: int) -> float:
-    """Bisect for a threshold with at least `fewest` values below it, and at most `most` if ties allow.
-
-    The result does not depend on the order of the values. All of them must lie from `low` to below `high`.
-    """
-    for _ in range(24):
-        middle, found = np.float32(low / 2 + high / 2), 0
-        for i in range(0, count, LANES):
-            found += count_ones(below(load(values, i), floats(middle)))
-        if found < fewest:
-            low = float(middle)
-        else:
-            high = float(middle)
-            if found <= most:
-                break
-    return high
-
-
-@inlined
 def _collect_blocks(lists: InvertedLists, quantizer: CoarseQuantizer, w: Workspace, low: float, high: float) -> int:
     """List the blocks of the lists whose scores lie from `low` to below `high`, so that they can be prefetched."""
     planned = 0
@@ -282,17 +261,6 @@ def _measure(
             offer(points, signed(w.chosen[np.uint64(i)]), w.query, sq_distances, slots)
 
 
-@inlined
-def _extent(values: Array, count: int) -> tuple[float, float]:
-    """The least of the values, and a number just above the greatest that is finite."""
-    low, high = floats(np.inf), floats(-np.inf)
-    for i in range(0, count, LANES):
-        value = load(values, i)
-        # Infinity times zero is NaN, which `greatest` passes over.
-        low, high = least(value, low), greatest(value + value * floats(0.0), high)
-    return float(smallest(low)), float(largest(high) + abs(largest(high)) * 1e-6 + 1e-6)
-
-
 @compiled
 def search(
     lists: InvertedLists,
@@ -324,21 +292,21 @@ def search(
         score(quantizer, scratch.rounded, scratch.scores)
         for i in range(0, padded, LANES):
             store(w.list_scores, i, floats(load(scratch.scores, i)) + load(w.list_penalties, i))
-        closest, farthest = _extent(w.list_scores, padded)
+        closest, farthest = extent(w.list_scores, padded)
         own_distances, own_slots, read, read_below = sq_distances[q], slots[q], 0, -np.inf
         while (read < nprobe or own_distances[0] == np.inf) and read_below < farthest:
             read = max(nprobe, 2 * read if read >= nprobe else 0) if read else 1 + nprobe // _FIRST_LISTS
-            reach = _select_threshold(w.list_scores, padded, closest, farthest + 1, read, read + read // 16)
+            reach = select_threshold(w.list_scores, padded, closest, farthest + 1, read, read + read // 16)
             planned, read_below = _collect_blocks(lists, quantizer, w, read_below, reach), reach
             count = LANES * _bound(
                 lists, quantizer, scratch.work, margin, own_distances[0] * to_bound_units, w, planned
             )
-            low, high = _extent(w.bounds, count)
+            low, high = extent(w.bounds, count)
             done = -np.inf
             for turn in range(3 if count else 0):
                 limit = min(own_distances[0] * to_bound_units, high)
                 if turn == 0:
-                    limit = _select_threshold(w.bounds, count, low, limit, k + k // 4 + 4, 2 * k + 12)
+                    limit = select_threshold(w.bounds, count, low, limit, k + k // 4 + 4, 2 * k + 12)
                 elif turn == 1:
                     limit = (done + limit) / 2
                 if limit > done:

@@ -13,7 +13,7 @@ import pytest
 from vecsketch.sketch_core.native import byte_tiles, nibbles, plane_pairs, simd
 
 from support import avx512
-from support.byte_operations import SETS, SKIPPED, arguments, multiply_levels, operate
+from support.byte_operations import SETS, SKIPPED, arguments, multiply_levels, multiply_shortly, operate
 
 
 def _without_special_code(monkeypatch):
@@ -27,11 +27,14 @@ def _without_avx512(monkeypatch):
         monkeypatch.setattr(module, "_has", lambda context, feature: "avx512" not in feature and has(context, feature))
 
 
-@pytest.mark.parametrize(
+on_every_processor = pytest.mark.parametrize(
     "pretend",
     [lambda _: None, avx512.emulate, _without_avx512, _without_special_code],
     ids=["this processor", "AVX-512", "without AVX-512", "any other"],
 )
+
+
+@on_every_processor
 def test_they_give_what_numpy_does(pretend, monkeypatch):
     pretend(monkeypatch)
     compiled = numba.njit(operate)
@@ -46,6 +49,16 @@ def test_they_give_what_numpy_does(pretend, monkeypatch):
         found = np.take_along_axis(low.reshape(-1, 16), codes & 15, 1)
         found += np.take_along_axis(high.reshape(-1, 16), codes >> 4, 1)
         assert entries.tolist() == (in_turn[:, [0, 16, 1, 17]].ravel() @ found).tolist()
+
+
+@on_every_processor
+def test_short_products_have_the_low_bits_of_the_true_ones(pretend, monkeypatch):
+    pretend(monkeypatch)
+    compiled, rng, out = numba.njit(multiply_shortly), np.random.default_rng(0), np.zeros(16, np.int32)
+    randoms = [(rng.integers(128, size=(96, 64)), rng.integers(-128, 128, (96, 64))) for _ in range(10)]
+    for unsigned, signed in [(np.full((96, 64), 127), np.full((96, 64), -128)), *randoms]:
+        compiled(unsigned.astype(np.uint8), signed.astype(np.int8), out)
+        assert (out & 0xFFFF).tolist() == ((unsigned * signed).reshape(96, 16, 4).sum(axis=(0, 2)) & 0xFFFF).tolist()
 
 
 @pytest.mark.parametrize("pretend", [lambda _: None, _without_special_code], ids=["this processor", "any other"])

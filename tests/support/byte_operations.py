@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from vecsketch.sketch_core.native.byte_tiles import tile_products
+from vecsketch.sketch_core.native.byte_tiles import add_short_products, short_sums, tile_products
 from vecsketch.sketch_core.native.nibbles import MOST_MULTIPLIER, MOST_MULTIPLIERS, sum_entries
 from vecsketch.sketch_core.native.plane_pairs import append_planes, level_products
-from vecsketch.sketch_core.native.simd import store, words
+from vecsketch.sketch_core.native.simd import load, store, words
 
 #: How many numbers of each row are skipped, and how many sets of four positions are looked up.
 SKIPPED, SETS = 8, 3
@@ -15,6 +15,14 @@ def operate(columns, rows, wide, tables, products, entries):
     for number, sums in enumerate(tile_products(columns, 0, 32, rows, wide, SKIPPED, (rows.shape[1] - SKIPPED) // 4)):
         store(products, 16 * number, sums)
     store(entries, 0, sum_entries(columns.view(np.uint8), 0, tables, SETS))
+
+
+def multiply_shortly(unsigned, signed, out):
+    """The bytes are (any, 64)."""
+    sums = words(0)
+    for at in range(0, unsigned.size, 64):
+        sums = add_short_products(sums, load(unsigned, at), load(signed, at))
+    store(out, 0, short_sums(sums))
 
 
 def multiply_levels(table, planes, out):

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...native.byte_tiles import add_pair_products
+from ...native.bisection import extent, select_threshold
+from ...native.byte_tiles import add_short_products, short_sums
 from ...native.jit import Array, aligned, compiled, inlined, signed
 from ...native.simd import (
     LANES,
@@ -34,7 +35,7 @@ from ...quantization.transform import GROUP, Projected
 from ...sampling.scan import NO_KEYS, keep_if_nearer
 from .lists import row_at
 from .segment import Segment
-from .signature_scan import FAR, Searched, keep_best
+from .signature_scan import Searched
 
 # This many points are decoded at a time, and this many queries pass over them together.
 _CHUNK, _QUERIES = 2560, 16
@@ -73,8 +74,9 @@ class _Selection(NamedTuple):
     #: The points are dealt into buckets. This has each query's lowest upper bound in each: (queries, buckets). Its
     #: n-th lowest entry is then an upper bound on the n-th nearest.
     minima: Array
-    #: Scratch space: a heap of the n lowest, and the lower bounds (16, points) of the queries in hand.
-    best: Array
+    #: That n.
+    wanted: int
+    #: Scratch space for the lower bounds (16, points) of the queries in hand.
     lower: Array
 
 
@@ -142,10 +144,10 @@ def _apart(row: Array, query: Array) -> float:
 
 
 @inlined
-def _bounds(points: _Rounded, first: int, queries: _Rounded, q: int, halves: Any) -> tuple[Any, Any]:
+def _bounds(points: _Rounded, first: int, queries: _Rounded, q: int, sums: Any) -> tuple[Any, Any]:
     """The bounds on one query's squared distances to sixteen points, less its own squared length."""
     # The true product fits 16 bits, so whatever has wrapped round on the way drops out.
-    shifted = halves + (halves >> words(16)) + words(2**15 - (_PEAK + 1) * queries.sums[np.uint64(q)])
+    shifted = short_sums(sums) + words(2**15 - (_PEAK + 1) * queries.sums[np.uint64(q)])
     products = floats(shifted & words(0xFFFF)) - floats(float(2**15 - _DOUBT))
     unit = load(points.steps, first) * floats(queries.steps[np.uint64(q)] * np.float32(2))
     lower = load(points.squares, first) - unit * products
@@ -163,10 +165,10 @@ def _bound_all(points: _Rounded, queries: _Rounded, start: int, selection: _Sele
             a = b = c = d = words(0)
             for j in range(depth):
                 column = load(points.fours, first * depth + j * LANES)
-                a, b = add_pair_products(a, column, words(w[j])), add_pair_products(b, column, words(x[j]))
-                c, d = add_pair_products(c, column, words(y[j])), add_pair_products(d, column, words(z[j]))
-            for own, halves in ((q, a), (q + 1, b), (q + 2, c), (q + 3, d)):
-                (lower, upper), at = _bounds(points, first, queries, own, halves), own * buckets + bucket
+                a, b = add_short_products(a, column, words(w[j])), add_short_products(b, column, words(x[j]))
+                c, d = add_short_products(c, column, words(y[j])), add_short_products(d, column, words(z[j]))
+            for own, sums in ((q, a), (q + 1, b), (q + 2, c), (q + 3, d)):
+                (lower, upper), at = _bounds(points, first, queries, own, sums), own * buckets + bucket
                 store(selection.lower, (own - start) * selection.lower.shape[1] + first, lower)
                 store(selection.minima, at, least(upper, load(selection.minima, at)))
         bucket = bucket + LANES if bucket + LANES < buckets else 0
@@ -181,19 +183,18 @@ def _search(
     heaps: tuple[Array, Array, Array],
 ) -> None:
     """Offer some points, in `both` their forms, to the heaps. Those are as for `search_loops.search`."""
-    (decoded, points), (projected, rounded), best = both, queries, selection.best
+    (decoded, points), (projected, rounded), wanted = both, queries, selection.wanted
     stretched, planes = np.empty(projected.coordinates.shape[1], np.float32), segment.planes
     chosen, measured = np.empty(len(points.steps), np.int32), np.empty(len(points.steps))
     for q in range(len(projected.tails)):
         if q % _QUERIES == 0:
             _bound_all(points, rounded, q, selection)
-        for i in range(len(best)):
-            best[i] = FAR
-        for value in selection.minima[q]:
-            keep_best(best, value)
+        minima = selection.minima[q]
+        low, high = extent(minima, len(minima))
+        limit = floats(select_threshold(minima, len(minima), low, high, wanted, wanted))
         count, lower = 0, selection.lower[q % _QUERIES]
         for first in range(0, len(points.steps), LANES):
-            passing = below(floats(best[0]), load(lower, first)) ^ 0xFFFF
+            passing = below(limit, load(lower, first)) ^ 0xFFFF
             while passing:
                 chosen[count], count = first + lowest_bit(passing), count + 1
                 passing &= passing - 1
@@ -217,7 +218,7 @@ def scan_decoded(segment: Segment, rows: Array, queries: Projected, sq_distances
     chunk = -(-len(rows) // -(-len(rows) // max(_CHUNK, buckets)))
     selection = _Selection(
         np.full((len(rounded.steps), buckets + -buckets % LANES), np.inf, np.float32),
-        np.empty(wanted, np.float32),
+        wanted,
         np.empty((_QUERIES, chunk + LANES), np.float32),
     )
     for start in range(0, len(rows), chunk):
