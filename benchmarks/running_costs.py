@@ -55,6 +55,15 @@ class Deployment:
         while sum(held.progress.applied for key in keys if (held := store.head(key).current)) < records:
             time.sleep(1)
 
+    def drain(self, records):
+        """The processor seconds for each record from now until this many are applied, and then the bytes to Redis."""
+        start, first = self.costs()[1], metric(self.worker, "vecsketch_vectors_total")
+        while metric(self.worker, "vecsketch_vectors_total") < records:
+            time.sleep(0.25)
+        each = (self.costs()[1] - start) / (records - first)
+        self.settle(records)
+        return each, self.costs()[0]
+
     def _until_all_run(self):
         started = time.monotonic()
         while metric(self.worker, "vecsketch_shard_running") < PARTITIONS:
@@ -85,8 +94,7 @@ def ordinary_topic(rig, report):
     with ExitStack() as exits:
         for python in versions():
             both.append(Deployment(exits, rig, {"topics": [topic], "dim": 768, "window": "2h"}, python))
-            both[-1].settle(held)
-            draining.append(both[-1].costs()[0])
+            draining.append(both[-1].drain(held))
         before, started = [each.costs() for each in both], time.monotonic()
         size = trickle(rig, topic, record, range(held, held := held + 100 * seconds), 100)
         used = np.array([each.costs() - start for each, start in zip(both, before, strict=True)])
@@ -107,7 +115,8 @@ def ordinary_topic(rig, report):
     rows = [
         (f"Bytes to Redis over {seconds} s, as a multiple of the input", used[:, 0] / size, "{:.2f}"),
         (f"The same over {more:,} records, new snapshots included", (used[0, 0] / size, cycle), "{:.2f}"),
-        ("Megabytes to Redis while draining the backlog", np.array(draining) / 1e6, "{:,.0f}"),
+        ("Megabytes to Redis while draining the backlog", np.array(draining)[:, 1] / 1e6, "{:,.0f}"),
+        ("Processor for each record of the backlog, µs", np.array(draining)[:, 0] * 1e6, "{:.0f}"),
         ("Share of a core at 100 records a second", cores, "{:.1%}"),
         ("Seconds to join and restore 48 partitions", restores, "{:.1f}"),
         ("Seconds to hand over 24 partitions", handovers, "{:.1f}"),
