@@ -7,7 +7,7 @@ import numpy as np
 from ..common.fields import MAX_ROW_BYTES
 from ..common.ids import Ids
 from ..native.jit import Array, compiled, frozen, inlined, signed
-from ..native.simd import eight_bytes, swap_bytes
+from ..native.narrow import big_endian
 
 #: Values are ordered first by these kinds.
 NULL, BOOLEAN, NUMBER, TEXT, LIST, UNKNOWN = range(6)
@@ -47,20 +47,10 @@ class Operands(NamedTuple):
 
 
 @inlined
-def _big_endian(text: Array, at: int, size: int) -> int:
-    if at + 8 <= len(text):
-        return signed(np.uint64(swap_bytes(eight_bytes(text, at))) >> np.uint64(64 - 8 * size))
-    number = 0
-    for i in range(size):
-        number = number << 8 | signed(text[np.uint64(at + i)])
-    return number
-
-
-@inlined
 def _after_scalar(text: Array, at: int) -> int:
     first = text[np.uint64(at)]
     size = signed(_SIZES[first])
-    return at + 1 + size + (_big_endian(text, at + 1, size) if _TEXT8 <= first <= _TEXT16 else 0)
+    return at + 1 + size + (big_endian(text, at + 1, size) if _TEXT8 <= first <= _TEXT16 else 0)
 
 
 @inlined
@@ -69,7 +59,7 @@ def _members(text: Array, at: int) -> tuple[int, int]:
     first = text[np.uint64(at)]
     if _KINDS[first] != LIST:
         return at, signed(1)
-    return (at + 3, _big_endian(text, at + 1, 2)) if first == _LIST16 else (at + 1, signed(first & 15))
+    return (at + 3, big_endian(text, at + 1, 2)) if first == _LIST16 else (at + 1, signed(first & 15))
 
 
 @inlined
@@ -79,7 +69,7 @@ def _number(text: Array, at: int) -> tuple[float, float]:
     size = signed(_SIZES[first])
     if not size:
         return float(first if first < 0x80 else first - 256 if first >= 0xE0 else first == _TRUE), 0.0
-    number = _big_endian(text, at + 1, size)
+    number = big_endian(text, at + 1, size)
     if first == _FLOAT:
         return float(np.int64(number).view(np.float64)), 0.0
     if first >= _INT8:

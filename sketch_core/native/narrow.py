@@ -6,7 +6,7 @@ Reading one may touch the seven bytes after it, so the array must be followed by
 import numpy as np
 
 from .jit import Array, compiled, inlined, signed
-from .simd import eight_bytes
+from .simd import eight_bytes, swap_bytes
 
 
 def width_for(largest: int) -> int:
@@ -24,6 +24,17 @@ def all_ones(width: int) -> int:
 def number_at(array: Array, width: int, index: int) -> int:
     """Read one number."""
     return signed(eight_bytes(array, index * width) & all_ones(width))
+
+
+@inlined
+def big_endian(text: Array, at: int, size: int) -> int:
+    """The number in one to eight bytes, highest byte first. It reads nothing beyond the array."""
+    if at + 8 <= len(text):
+        return signed(np.uint64(swap_bytes(eight_bytes(text, at))) >> np.uint64(64 - 8 * size))
+    number = 0
+    for i in range(size):
+        number = number << 8 | signed(text[np.uint64(at + i)])
+    return number
 
 
 @inlined

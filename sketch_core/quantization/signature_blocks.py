@@ -12,6 +12,8 @@ from .planes import SIGNATURE_PLANES, SIGNATURE_WORDS
 
 #: The size of a block, and where its planes start.
 SIGNATURE_BLOCK, PLANES_START = 4 * LANES * SIGNATURE_WORDS, 4 * LANES
+# How many points ahead a loop asks for memory.
+_AHEAD = 32
 
 
 @inlined
@@ -79,6 +81,10 @@ def copy_signature(blocks: Array, place: int, sources: Array, source: int) -> No
 def _read_all(blocks: Array, places: Array, rows: Array, signatures: Array) -> None:
     """Fill the `rows` (count,) of `signatures` (any, 8) from `places` (count,)."""
     for i in range(len(places)):
+        ahead = min(i + _AHEAD, len(places) - 1)
+        prefetch(signatures, signed(rows[ahead]) * SIGNATURE_WORDS)
+        if block_start(places[ahead]) != block_start(places[ahead - 1]):
+            ask_for_block(blocks, signed(places[ahead]))
         read_signature(blocks, signed(places[i]), signatures[np.uint64(rows[i])])
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..native.heap import make_sift_down
 from ..native.jit import Array, compiled, inlined, signed
+from ..native.narrow import big_endian
 from ..native.simd import LANES, prefetch
 from ..native.splitmix import splitmix64
 from .drops import HASH_RANGE, note_drop
@@ -51,10 +52,7 @@ def hash_text(text: Array, start: int, end: int, key: np.uint64) -> int:
     """A keyed hash of the id `text[start:end]`, uniform below `HASH_RANGE`."""
     state = splitmix64(key + np.uint64(end - start))
     for first in range(start, end, 8):
-        word = np.uint64(0)
-        for at in range(first, min(first + 8, end)):
-            word = (word << np.uint64(8)) | np.uint64(text[np.uint64(at)])
-        state = splitmix64(state ^ word) + key
+        state = splitmix64(state ^ np.uint64(big_endian(text, first, min(8, end - first)))) + key
     return signed(splitmix64(state) >> np.uint64(2))
 
 

@@ -239,6 +239,15 @@ def commit(log: Log, batch: Batch, first: int, end: int, merging: bool) -> int:
     return admitted
 
 
+@inlined
+def _move_back(array: Array, target: int, source: int, count: int) -> None:
+    """Copy bytes to an earlier place. It may overwrite others up to `source`."""
+    if count <= 8 <= source - target:
+        store_eight_bytes(array, target, eight_bytes(array, source))
+    else:
+        move_bytes(array, target, source - target, count)
+
+
 @compiled
 def reindex(log: Log, key: np.uint64, drop_dead: bool) -> None:
     """Rebuild the derived arrays and the table, which must be zeros. If asked, first close the dead points' gaps."""
@@ -250,15 +259,12 @@ def reindex(log: Log, key: np.uint64, drop_dead: bool) -> None:
         for slot in range(run, min(run + TIME_RUN, log.scalars[SIZE])):
             length = log.lengths[slot] + 1
             if log.ranks[slot] != DEAD or not drop_dead:
+                hashes[size - first], time = hash_text(log.text, source, source + length, key), _time_of(log, slot)
                 if source > target:
-                    move_bytes(log.text, target, source - target, length)
-                    for j in range(log.time_bytes):
-                        log.times[np.uint64(size * log.time_bytes + j)] = log.times[
-                            np.uint64(slot * log.time_bytes + j)
-                        ]
+                    _move_back(log.text, target, source, length)
+                    _move_back(log.times, size * log.time_bytes, slot * log.time_bytes, log.time_bytes)
                     log.ranks[size], log.lengths[size] = log.ranks[slot], log.lengths[slot]
-                _note_slot(log, size, target, _time_of(log, size))
-                hashes[size - first] = hash_text(log.text, target, target + length, key)
+                _note_slot(log, size, target, time)
                 ask_for(log.table, hashes[size - first])
                 size, target = size + 1, target + length
             source += length

@@ -38,6 +38,9 @@ _LEAST_INTERVAL, _MOST_INTERVAL = 512, 4096
 #: Beyond this many segments, or this share of the memory in codecs, the smallest segment is moved into the last.
 _MOST_SEGMENTS, _CODECS_SHARE = 6, 1 / 5
 _FIRST_TRIALS, _LEAST_FOR_A_TRIAL = 128, 256
+# Each upkeep has a trial. With every this many points they come one upkeep further apart, since they grow dearer and a
+# large sample changes slowly.
+_FEWER_TRIALS_FROM = 2**19
 # A new segment begins once codes could be this many times as long as they are.
 _WORTH_A_SEGMENT = 1.5
 
@@ -160,7 +163,7 @@ class CodedStorage(LogStorage):
         if due := self._until_upkeep <= 0:
             self._until_upkeep = self._interval
             self._fit.rescale(log.live)
-            if latest is not None:
+            if latest is not None and log.size // _MOST_INTERVAL % (1 + log.live // _FEWER_TRIALS_FROM) == 0:
                 self._try(latest[None])
             for segment in self._segments:
                 if not segment.is_head and (segment is last or segment.routing.is_sparse(segment.size)):
