@@ -139,17 +139,15 @@ def _search_part(
     done = search_loops.search(part.searched, view, queries, order, effort, _USUAL_CANDIDATES, heaps, trace)
     if done < len(order):
         search_loops.search(part.searched, view, queries, order[done:], effort, part.size + 2 * LANES, heaps, trace)
-    if len(trace):
-        trace[:, :, 0] /= np.float32(part.reach_unit)
 
 
 def run_trials(segment: Segment, view: Visibility, vectors: Array, calibration: Calibration) -> None:
     """Search a segment for vectors that it holds, and record what it took to find their neighbours."""
     sq_distances, slots = empty_heaps(len(vectors), TRIAL_K + 1)
     projected, trace = project(segment.codec.transform, frozen(vectors)), np.full((*slots.shape, 2), np.nan, np.float32)
-    _search_part(
-        _whole(segment), view, projected, (*calibration.trial_effort, 0.0), (NO_KEYS, sq_distances, slots), trace
-    )
+    part = _whole(segment)
+    _search_part(part, view, projected, (*calibration.trial_effort, 0.0), (NO_KEYS, sq_distances, slots), trace)
+    trace[:, :, 0] /= np.float32(part.reach_unit)
     # The nearest is the vector itself. Of equally near points, the earliest is taken for it.
     others = np.ones(slots.shape, np.bool_)
     others[np.arange(len(vectors)), np.lexsort((slots, sq_distances))[:, 0]] = False

@@ -108,7 +108,8 @@ class CodedStorage(LogStorage):
         if codec is None:
             self._open_head(sample[0] if len(ids) else np.zeros(sample.shape[1], np.float32), learning.scale_of(sample))
         else:
-            self._segments.append(learning.start_segment(codec, 0, frozen(sample[::-1].copy()), len(ids)))
+            # Reversed, so that the centroids' seeds are not the trials below.
+            self._segments.append(learning.start_segment(codec, 0, sample[::-1].copy(), len(ids)))
             self._fit.start(learning.usual_misfit(codec, sample, np.ones(len(sample), np.bool_)), len(ids))
             self._make_room(len(ids))
         # In order of time, so that they expire from the front of the log.
