@@ -29,8 +29,11 @@ class _BareApp(faust.App):
 
 def run_worker(config: Config) -> None:
     """Run until SIGTERM or SIGINT, then checkpoint and leave the group."""
+    # Its loop is written in C, which makes a small query cheaper. Windows, where no worker runs, does not have it.
+    import uvloop
+
     config = replace(config, http=replace(config.http, listen=config.http.listen or _DEFAULT_LISTEN))
-    asyncio.run(_run(config))
+    uvloop.run(_run(config))
 
 
 async def _run(config: Config) -> None:

@@ -87,12 +87,12 @@ def started(own, python, records, workers=1):
 
 
 def processor_ms(rig, deployments, records, workers=1, **options):
-    """For one query at a time, over all the workers, less what they use while idle. Each deployment is a stream and a
-    Python. They take turns, so that a slow spell of the machine falls on all.
+    """For one query at a time, over all the workers, less what they use while idle. Each deployment is a stream, a
+    Python and further sections of the config. They take turns, so that a slow spell of the machine falls on all.
     """
     with ExitStack() as exits:
-        owns = [exits.enter_context(own_rig(rig, {"s": stream})) for stream, _ in deployments]
-        pids = [started(own, python, records, workers) for own, (_, python) in zip(owns, deployments, strict=True)]
+        owns = [exits.enter_context(own_rig(rig, {"s": stream}, **sections)) for stream, _, sections in deployments]
+        pids = [started(own, python, records, workers) for own, (_, python, _) in zip(owns, deployments, strict=True)]
         askers = list(map(Asker, owns))
         for asker in askers:
             asker.ask(neighbors(200, **options))
@@ -144,13 +144,18 @@ def idle_load(rig, own, python):
 def run(report):
     with bench_rig() as rig:
         sparse, dense = filled(rig, 64, 640), filled(rig, 4, 40_000)
-        one, four = (processor_ms(rig, [(sparse, python) for python in versions()], 640, workers) for workers in (1, 4))
+        both, kafka_alone = [(sparse, python, {}) for python in versions()], {"queries": {"through_redis": False}}
+        one, four = (
+            processor_ms(rig, both, 640),
+            processor_ms(rig, [*both, (sparse, sys.executable, kafka_alone)], 640, 4),
+        )
         rate, alone, beside, idle = zip(*(under_load(rig, dense, python, 40_000) for python in versions()), strict=True)
-        by_tenant = [(stream | {"group_by": "tenant"}, sys.executable) for stream in (filled(rig, 4, 640), sparse)]
+        by_tenant = [(stream | {"group_by": "tenant"}, sys.executable, {}) for stream in (filled(rig, 4, 640), sparse)]
         grouped = processor_ms(rig, by_tenant, 640, group=7, coverage="summary")
     rows = [
         ("Processor for one query on 64 nearly empty partitions, ms", one, "{:.1f}"),
-        ("The same on four workers", four, "{:.1f}"),
+        ("The same on four workers", four[:2], "{:.1f}"),
+        ("The same on four workers with `through_redis = false`", four[::2], "{:.1f}"),
         ("Single-vector queries a second, 256 in flight, four partitions", rate, "{:,.0f}"),
         ("A small query's 99th percentile alone, ms", alone, "{:.1f}"),
         ("The same beside the largest legal query", beside, "{:.1f}"),

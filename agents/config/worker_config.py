@@ -99,6 +99,7 @@ class QueriesConfig:
     peer_timeout: float = setting(seconds, 1.0)
     checkpoint_cache: int = setting(size, 512 * 10**6)
     reply_topics: tuple[str, ...] = setting(list_of(text), ())
+    through_redis: bool = setting(flag, True)
 
 
 @dataclass(frozen=True)

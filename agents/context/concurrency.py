@@ -68,29 +68,39 @@ class BackgroundTasks:
         self._on_error = _log_failure
 
 
+def _wake(waiter: "asyncio.Future[bool]", in_time: bool) -> None:
+    if not waiter.done():
+        waiter.set_result(in_time)
+
+
 class Signal:
     """Wakes whoever waits for a condition to change."""
 
     def __init__(self) -> None:
-        #: It exists only once somebody waits.
-        self._event: asyncio.Event | None = None
+        self._waiters: dict[asyncio.Future[bool], None] = {}
 
     def fire(self) -> None:
         """Make every waiter test its condition again."""
-        if self._event:
-            self._event.set()
-            self._event = None
+        for waiter in self._waiters:
+            _wake(waiter, True)
 
     async def until(self, condition: Callable[[], object], timeout: float | None) -> bool:
         """Wait until `condition()` is true. Returns False if `timeout` seconds pass first."""
         if condition():
             return True
-        try:
-            async with asyncio.timeout(timeout):
-                while True:
-                    self._event = self._event or asyncio.Event()
-                    await self._event.wait()
-                    if condition():
-                        return True
-        except TimeoutError:
-            return False
+        loop = asyncio.get_running_loop()
+        deadline = None if timeout is None else loop.time() + timeout
+        while True:
+            self._waiters[waiter := loop.create_future()] = None
+            timer = None if deadline is None else loop.call_at(deadline, _wake, waiter, False)
+            try:
+                if not await waiter:
+                    return False
+            finally:
+                del self._waiters[waiter]
+                if timer:
+                    timer.cancel()
+            if condition():
+                return True
+            if deadline is not None and loop.time() >= deadline:
+                return False

@@ -14,7 +14,7 @@ from ...sketch_core.common.errors import real_number, whole_number
 from ...sketch_core.common.ids import id_text
 from ...sketch_core.common.seeding import uniforms
 from ...sketch_core.native.jit import Array, frozen
-from ...sketch_core.sann.across import best_of, search_across
+from ...sketch_core.sann.across import Nearest, best_of, search_across
 from ...sketch_core.sann.coded import regions
 from ...sketch_core.sann.sann import check_recall, cosine_error
 from .base import Feature, Op, Results, ShardRequest, ShardView, StreamView
@@ -47,8 +47,13 @@ def _partial(shard: ShardView, request: ShardRequest) -> list[Any]:
 
 def _together(shards: Sequence[ShardView], request: ShardRequest) -> list[Any]:
     sketches = [shard.sketches["neighbors"] for shard in shards]
-    neighbors, sizes, errors = search_across(sketches, frozen(request.vectors), at=request.at, **request.options)
-    return [neighbors, sizes, (errors, sketches[0].metric == "cosine")]
+    nearest = search_across(sketches, frozen(request.vectors), at=request.at, **request.options)
+    return as_partial(nearest, sketches[0].metric)
+
+
+def as_partial(nearest: Nearest, metric: str) -> list[Any]:
+    """What a search of several shards has found, as a part of protocol 2."""
+    return [nearest.neighbors, nearest.sizes, (nearest.errors, metric == "cosine")]
 
 
 def _is_light(request: ShardRequest, points: int) -> bool:

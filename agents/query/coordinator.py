@@ -95,6 +95,7 @@ class Coordinator:
         coverage = describe_coverage(stream, sources, needs, gathered, other_topics, request.at, only_flaws)
         caveats = result_caveats(stream, query, request, gathered)
         partials = [answer.partial for _, answer in sorted(gathered.answers.items()) if answer.partial is not None]
+        partials += gathered.pooled
 
         def combine() -> Combined:
             started, parts = time.thread_time(), partials or [Shard(stream, Progress(None, 0, 0)).answer(request)]

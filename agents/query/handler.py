@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from dataclasses import replace
+from functools import lru_cache
 
 from confluent_kafka import KafkaException
 
@@ -26,6 +27,7 @@ _MAX_PENDING_BYTES = 256 * 2**20
 # Smaller queries are parsed on the event loop, which costs less than handing them to a thread.
 _PARSE_IN_THREAD_BYTES = 2**15
 _MAX_REFUSALS_IN_FLIGHT = 1000
+_REMEMBERED_TOPICS, _LONGEST_TOPIC = 1024, 249
 
 
 class QueryHandler:
@@ -39,6 +41,7 @@ class QueryHandler:
         #: How many queries it is answering, from the topic and from HTTP.
         self.in_hand = self._bytes_in_hand = 0
         self._context, self._feed, self._coordinator = context, feed, coordinator
+        self._is_allowed = lru_cache(_REMEMBERED_TOPICS)(context.config.allows_reply_to)
         self._forwarder = Forwarder(context, peers, roster, self._answer)
 
     def _admit(self, size: int) -> Refusal | None:
@@ -51,6 +54,9 @@ class QueryHandler:
 
     def _release(self, size: int) -> None:
         self.in_hand, self._bytes_in_hand = self.in_hand - 1, self._bytes_in_hand - size
+
+    def _may_reply_to(self, topic: object) -> bool:
+        return type(topic) is str and len(topic) <= _LONGEST_TOPIC and self._is_allowed(topic)
 
     async def take(self, pending_queries: list[PendingQuery]) -> None:
         """Start serving a batch of queries from the topic."""
@@ -91,7 +97,7 @@ class QueryHandler:
         try:
             envelope, timestamp = await self._open(message.key(), message.value()), message.timestamp()[1]
             sent_at_ms = timestamp if 0 <= timestamp < 2**53 else int(time.time() * 1000)
-            if envelope.reply_to is not None and not config.allows_reply_to(envelope.reply_to):
+            if envelope.reply_to is not None and not self._may_reply_to(envelope.reply_to):
                 why = f"reply_to may name {', '.join(config.reply_patterns)}, and not {brief(envelope.reply_to)}"
                 envelope, reply = replace(envelope, fields=Refusal("bad_reply_to", why)), None
             else:
@@ -123,7 +129,7 @@ class QueryHandler:
             return
         config = self._context.config
         default = config.kafka.replies_topic
-        topic = str(envelope.reply_to) if config.allows_reply_to(envelope.reply_to) else default
+        topic = str(envelope.reply_to) if self._may_reply_to(envelope.reply_to) else default
         key = None if envelope.id is None else envelope.id.encode()
         shortened = logged = False
         while True:

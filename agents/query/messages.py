@@ -1,4 +1,4 @@
-"""The messages on the peers topic. Their tags and fields are a wire format, which earlier releases also read."""
+"""The messages between workers. Their tags and fields are a wire format, which earlier releases also read."""
 
 from typing import Any
 
@@ -7,6 +7,9 @@ import msgspec
 from ...serde.queries import Partition
 from ..state.coverage import Answer
 from ..tasks.asking import Parts
+
+#: A topic, a partition, and the next offset that it must have reached.
+Needed = tuple[str, int, int]
 
 
 class Request(msgspec.Struct, tag="Request"):
@@ -20,8 +23,7 @@ class Request(msgspec.Struct, tag="Request"):
     vectors: bytes
     options: dict[str, Any]
     at: int
-    #: Topic, partition, and the next offset that it must have reached.
-    partitions: list[tuple[str, int, int]]
+    partitions: list[Needed]
     wait_s: float
     protocol: int = 1
     after: dict[str, int] = {}
@@ -30,6 +32,8 @@ class Request(msgspec.Struct, tag="Request"):
     dim: int = 0
     #: The partition of the peers topic that takes the claims and results.
     inbox: int = 0
+    #: Whether it went over Redis to one worker, who is to answer that way if it can.
+    direct: bool = False
 
 
 class Claim(msgspec.Struct, tag="Claim"):
@@ -75,6 +79,13 @@ class Presence(msgspec.Struct, tag="Presence"):
     token: str | None = None
 
 
+class Owned(msgspec.Struct, tag="Owned"):
+    """A worker's heartbeat over Redis, which names the stream, topic and partition of each of its shards."""
+
+    sender: str
+    shards: list[tuple[str, str, int]]
+
+
 class Forward(msgspec.Struct, tag="Forward"):
     """A whole query, handed to a worker whose config covers more of its stream."""
 
@@ -108,5 +119,5 @@ class Surveyed(msgspec.Struct, tag="Surveyed"):
     part: dict[str, Any]
 
 
-Message = Survey | Surveyed | Request | Claim | Result | Results | News | Presence | Forward | Forwarded
+Message = Survey | Surveyed | Request | Claim | Result | Results | News | Presence | Owned | Forward | Forwarded
 decode_message = msgspec.msgpack.Decoder(Message).decode

@@ -1,7 +1,8 @@
 """Asking other workers for their partitions' answers, and answering them in turn.
 
-A request goes to every worker. Each owner sends one message for all its partitions, or a claim while it is still
-working on them. The asker repeats its request until it has every part, which also covers lost messages and new owners.
+A request goes straight to the owners over Redis where it can, and otherwise to every worker over Kafka. Each owner
+sends one message for all its partitions, or a claim while it is still working on them. The asker repeats its request
+over Kafka until it has every part, which also covers lost messages and new owners.
 """
 
 import asyncio
@@ -25,9 +26,25 @@ from ..state.coverage import OTHER_SETTINGS, Flawless
 from ..state.shard import ShardKey
 from ..tasks.asking import Parts, ask_at_once, ask_tasks
 from ..tasks.partition_task import PartitionTask
+from ..tasks.pools import Pools
 from ..transport.peer_link import EVERYONE, PeerLink
-from .messages import Claim, Forward, Message, News, Presence, Request, Result, Results, Survey, decode_message
-from .validation import as_matrix
+from ..transport.redis_link import RedisLink
+from .messages import (
+    Claim,
+    Forward,
+    Message,
+    Needed,
+    News,
+    Owned,
+    Presence,
+    Request,
+    Result,
+    Results,
+    Survey,
+    decode_message,
+)
+from .owners import Owners
+from .validation import as_bytes, as_matrix
 
 log = logging.getLogger(__name__)
 
@@ -37,18 +54,21 @@ Listener = Callable[[Any], None]
 
 
 class Peers:
-    """This worker's side of the peers topic."""
+    """This worker's side of the messages between workers."""
 
-    def __init__(self, context: Context, tasks: Mapping[ShardKey, PartitionTask], ends: Mapping[int, int]) -> None:
+    def __init__(
+        self, context: Context, tasks: Mapping[ShardKey, PartitionTask], pools: Pools, ends: Mapping[int, int]
+    ) -> None:
         self.link = PeerLink(context.config.kafka, context.publisher, ends, self._receive)
+        self.redis_link = RedisLink(context.config.redis, context.config.kafka.prefix, self.link.address, self._receive)
         self.jobs = BackgroundTasks()
         self.on_news: Callable[[dict[str, Any]], None] = lambda report: None
         self.on_presence: Callable[[Presence], None] = lambda presence: None
         self.on_forward: Callable[[Forward], None] = lambda forward: None
         self.on_survey: Callable[[Survey], None] = lambda survey: None
         self._context = context
-        self._tasks = tasks
-        self._serials = count()
+        self._tasks, self._pools = tasks, pools
+        self._owners, self._serials = Owners(), count()
         self._listeners: dict[str, Listener] = {}
         #: For each request, the partitions that have not answered it yet.
         self._working: dict[str, set[Partition]] = {}
@@ -63,21 +83,42 @@ class Peers:
         finally:
             del self._listeners[name]
 
+    def heartbeat(self) -> bytes:
+        """The message that tells the other workers which shards to ask this one about."""
+        return msgspec.msgpack.encode(Owned(self.link.address, list(self._tasks)))
+
     def broadcast(
         self, name: str, stream: str, request: ShardRequest, needs: Mapping[Partition, int], wait_s: float
     ) -> None:
         """Ask every worker about the partitions in `needs`. Owners wait up to `wait_s` to reach the offsets in it."""
+        message = self._request_out(name, stream, request, wait_s)
+        message.partitions = [(*partition, offset) for partition, offset in needs.items()]
+        self.post(EVERYONE, message)
+
+    def ask_owners(
+        self, name: str, stream: str, request: ShardRequest, needs: Mapping[Partition, int], wait_s: float
+    ) -> bool:
+        """As `broadcast`, but over Redis and to the owners alone. Returns False if that cannot be done."""
+        if (shares := self._owners.split(stream, needs)) is None:
+            return False
+        message, bodies = self._request_out(name, stream, request, wait_s), {}
+        for address, share in shares.items():
+            message.partitions, message.direct = share, True
+            bodies[address] = msgspec.msgpack.encode(message)
+        return self.redis_link.post(bodies)
+
+    def _request_out(self, name: str, stream: str, request: ShardRequest, wait_s: float) -> Request:
         config = self._context.config.streams[stream]
-        message = Request(
+        return Request(
             name,
             self.link.address,
             stream,
             config.fingerprint,
             request.op,
-            request.vectors.astype("<f4", copy=False).tobytes(),
+            as_bytes(request.vectors),
             dict(request.options),
             request.at,
-            [(topic, number, offset) for (topic, number), offset in needs.items()],
+            [],
             wait_s,
             PROTOCOL,
             dict(request.after),
@@ -85,7 +126,6 @@ class Peers:
             config.dim,
             self.link.inbox,
         )
-        self.post(EVERYONE, message)
 
     async def announce(self, report: dict[str, Any]) -> None:
         """Tell every worker the outcome of a check for drift."""
@@ -110,7 +150,10 @@ class Peers:
         except (msgspec.DecodeError, RecursionError):
             log.warning("ignored a message from another worker that this release cannot read")
             return
-        if isinstance(message, News):
+        if isinstance(message, Owned):
+            if message.sender != self.link.address:
+                self._owners.hear(message)
+        elif isinstance(message, News):
             if message.sender != self.link.address:
                 self.on_news(message.report)
         elif isinstance(message, Presence):
@@ -123,7 +166,22 @@ class Peers:
             if listener := self._listeners.get(message.id):
                 listener(message)
         elif message.sender != self.link.address and len(self.jobs) < self._most_jobs:
-            self._serve(message)
+            message.partitions = self._answer_from_pool(message)
+            if message.partitions:
+                self._serve(message)
+
+    def _answer_from_pool(self, message: Request) -> list[Needed]:
+        """Reply from the copy of this worker's shards, if the request is for them all and for no offset of theirs.
+        Returns the partitions that are left.
+        """
+        wanted = message.partitions
+        if message.protocol == 1 or message.stream not in self._context.config.streams or message.id in self._working:
+            return wanted
+        pooled = self._pools.find(message.stream, request := self._request_in(message))
+        if pooled is None or not pooled.asked.issubset(wanted) or (parts := pooled.answer(request)) is None:
+            return wanted
+        self._respond(message, Results(message.id, parts))
+        return [] if len(wanted) == len(pooled.asked) else [each for each in wanted if each not in pooled.asked]
 
     @property
     def _most_jobs(self) -> int:
@@ -132,14 +190,19 @@ class Peers:
 
     def _serve(self, message: Request) -> None:
         working, streams = self._working.get(message.id, set()), self._context.config.streams
-        needs, unknown, others, task_of = {}, [], streams.keys() - {message.stream}, self._tasks.get
+        needs, unknown, moved, others, task_of = {}, [], [], streams.keys() - {message.stream}, self._tasks.get
         for topic, number, next_offset in message.partitions:
             # A plain tuple finds the `ShardKey` that equals it, and is made faster.
             if task := task_of((message.stream, topic, number)):  # type: ignore[call-overload]
                 if (topic, number) not in working:
                     needs[task] = next_offset
+            elif message.direct:
+                moved.append((topic, number, next_offset))
             elif others and any((name, topic, number) in self._tasks for name in others):
                 unknown.append(ShardKey(message.stream, topic, number))
+        if moved:
+            # The asker has not yet heard of their new owner.
+            self.post(EVERYONE, msgspec.structs.replace(message, partitions=moved, direct=False))
         self._refuse(message, unknown, "its worker's config does not have it yet")
         if working:
             self._claim(message)
@@ -161,9 +224,13 @@ class Peers:
         kernel = message.kernel if protocol > 1 else stream.kernels[message.op]
         return ShardRequest(message.op, vectors, message.options, message.at, protocol, message.after, kernel)
 
+    def _respond(self, request: Request, response: Claim | Results) -> None:
+        if not (request.direct and self.redis_link.post({request.sender: msgspec.msgpack.encode(response)})):
+            self.post(request.sender, response, request.inbox)
+
     def _claim(self, message: Request) -> None:
         if unfinished := self._working.get(message.id):
-            self.post(message.sender, Claim(message.id, sorted(unfinished)), message.inbox)
+            self._respond(message, Claim(message.id, sorted(unfinished)))
 
     def _refuse(self, message: Request, keys: Sequence[ShardKey], why: str) -> None:
         if keys:
@@ -173,7 +240,7 @@ class Peers:
         if working := self._working.get(message.id):
             working.difference_update(partition for partition, _ in parts.outcomes)
         if message.protocol > 1:
-            self.post(message.sender, Results(message.id, parts), message.inbox)
+            self._respond(message, Results(message.id, parts))
             return
         for partition, outcome in parts.outcomes:
             assert not isinstance(outcome, Flawless), "shards answer together only from protocol 2"

@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import filterfalse
+from typing import Any
 
 from ...serde.queries import Partition
 from ..context.concurrency import BackgroundTasks, Executor, Signal
@@ -12,6 +13,7 @@ from ..state.coverage import Answer, Flawless
 from ..state.shard import ShardKey
 from ..tasks.asking import Parts, ask_at_once, ask_tasks
 from ..tasks.partition_task import PartitionTask
+from ..tasks.pools import Pools
 from .checkpoint_cache import CheckpointCache
 from .messages import Claim, Message, Result, Results
 from .peers import OTHER_RELEASE, Peers
@@ -28,6 +30,7 @@ class Sources:
     """Where a partition's part of an answer can come from."""
 
     tasks: Mapping[ShardKey, PartitionTask]
+    pools: Pools
     executor: Executor
     peers: Peers
     checkpoint_cache: CheckpointCache
@@ -46,6 +49,8 @@ class ScatterGather:
         self.answers: dict[Partition, Answer] = {}
         #: The answers that came in their short form.
         self.flawless: dict[Partition, Flawless] = {}
+        #: The parts that came from copies of several shards, whose answers are all in the short form.
+        self.pooled: list[Any] = []
         #: Why a partition's owner gives no answer.
         self.refusals: dict[Partition, str] = {}
         #: Why a partition's checkpoint gives no answer.
@@ -69,11 +74,11 @@ class ScatterGather:
     async def run(self, live: bool) -> None:
         """Gather until every partition is settled or time is up. Unless `live`, only checkpoints are asked."""
         try:
-            if live:
+            if not live:
+                await self._ask_checkpoints()
+            elif not self._ask_pool():
                 with self._sources.peers.listening(self._hear) as name:
                     await self._ask_owners(name)
-            else:
-                await self._ask_checkpoints()
         finally:
             self._background.close()
 
@@ -86,7 +91,9 @@ class ScatterGather:
         return self._started + share * self._budget_s - time.monotonic()
 
     async def _wait(self, seconds: float) -> None:
-        await self._changed.until(lambda: self._error or not self._open(), min(seconds, self._left()))
+        await self._changed.until(
+            lambda: self._error or len(self._settled) == len(self._needs), min(seconds, self._left())
+        )
         if self._error:
             raise self._error
 
@@ -96,16 +103,31 @@ class ScatterGather:
                 self._read_checkpoint(partition, last_resort=not self._needs[partition])
             await self._wait(_CHECKPOINT_POLL_S)
 
+    def _ask_pool(self) -> bool:
+        """Take this worker's part from the copy of its shards, if that will do. Returns whether all are settled."""
+        pooled = None if any(self._needs.values()) else self._sources.pools.find(self._stream, self._request)
+        if pooled and (parts := pooled.answer(self._request)):
+            self._take_pooled(parts)
+        return len(self._settled) == len(self._needs)
+
     async def _ask_owners(self, name: str) -> None:
-        sources = self._sources
+        sources, peers, is_first = self._sources, self._sources.peers, True
+        about, round_s = (name, self._stream, self._request), min(sources.round_s, _OWNERS_SHARE * self._budget_s / 2)
         while (unsettled := self._open()) and self._left() > 0:
             here, elsewhere = self._by_owner(unsettled)
             self._claimed.clear()
-            if elsewhere:
-                sources.peers.broadcast(name, self._stream, self._request, elsewhere, self._left())
+            direct, is_first = is_first and elsewhere and peers.ask_owners(*about, elsewhere, self._left()), False
+            if elsewhere and not direct:
+                peers.broadcast(*about, elsewhere, self._left())
             if here:
                 self._ask_here(here)
-            await self._wait(min(sources.round_s, _OWNERS_SHARE * self._budget_s / 2))
+            await self._wait(round_s / 2 if direct else round_s)
+            if direct and (unsettled := self._open()):
+                # Owners that Redis did not reach still get half of the round before their checkpoints answer.
+                if silent := {n: elsewhere[n] for n in unsettled if n in elsewhere and n not in self._claimed}:
+                    peers.redis_link.doubt()
+                    peers.broadcast(*about, silent, self._left())
+                await self._wait(round_s / 2)
             waited_long = time.monotonic() - self._started > sources.patience_s
             for partition in self._open():
                 unowned = partition not in self._claimed and partition not in self._asking_here
@@ -138,10 +160,20 @@ class ScatterGather:
         if isinstance(message, Claim):
             self._claimed.update(message.partitions)
         elif isinstance(message, Results):
-            self._take_parts(message.parts)
+            (self._take_pooled if message.parts.pooled else self._take_parts)(message.parts)
         elif isinstance(message, Result):
             usable, key = OPS[self._request.op].least_protocol == 1, ShardKey(self._stream, *message.partition)
             self._take_parts(Parts([(message.partition, message.outcome if usable else f"{key}: {OTHER_RELEASE}")]))
+
+    def _take_pooled(self, parts: Parts) -> None:
+        given = parts.pooled.keys()
+        if given <= self._needs.keys() and self._settled.isdisjoint(given) and given.isdisjoint(self.refusals):
+            self.flawless |= parts.pooled
+            self.pooled.append(parts.partial)
+            self._settled.update(parts.pooled)
+            self._wake_if_done()
+        else:
+            self._claimed.update(given)
 
     def _take_parts(self, parts: Parts) -> None:
         answers, flawless, refusals = {}, {}, {}
@@ -168,7 +200,11 @@ class ScatterGather:
             if partition in self._needs and partition not in self._settled:
                 self.refusals[partition] = why
                 self._read_checkpoint(partition, last_resort=True)
-        self._changed.fire()
+        self._wake_if_done()
+
+    def _wake_if_done(self) -> None:
+        if len(self._settled) == len(self._needs):
+            self._changed.fire()
 
     def _read_checkpoint(self, partition: Partition, last_resort: bool) -> None:
         """Try a partition's checkpoint. As a `last_resort`, a failure settles the partition as missing."""
@@ -191,7 +227,7 @@ class ScatterGather:
             self._settled.add(partition)
             if answer is not None:
                 self.answers[partition] = answer
-            self._changed.fire()
+            self._wake_if_done()
 
     def _fail(self, error: BaseException) -> None:
         self._error = error

@@ -18,8 +18,12 @@ from ...sketch_core.filtering.filters import read_filter
 from ...sketch_core.native.jit import Array, frozen
 from ..config.stream_config import StreamConfig
 from ..config.worker_config import Config
-from ..features import OPS, Op, ShardRequest
+from ..features import OP_NAMES, OPS, Op, ShardRequest
 from ..features.base import DEFAULT_INDEX
+
+_LITTLE_ENDIAN = np.dtype("<f4")
+#: For each name that a query may give, its ops by their `index`.
+_CHOICES = {name: {op.index: op for op in OPS.values() if op.name == name and not op.delegated} for name in OP_NAMES}
 
 
 def find_stream(config: Config, name: str | None) -> StreamConfig:
@@ -31,7 +35,7 @@ def find_stream(config: Config, name: str | None) -> StreamConfig:
 
 
 def _find_op(query: Query) -> Op:
-    choices = {op.index: op for op in OPS.values() if op.name == query.op and not op.delegated}
+    choices = _CHOICES[query.op]
     index = query.arguments.get("index", DEFAULT_INDEX) if len(choices) > 1 else DEFAULT_INDEX
     try:
         return choices[one_of("index", index, list(choices))]
@@ -75,7 +79,13 @@ def _read_selection(op: Op, stream: StreamConfig, given: Mapping[str, Any]) -> d
 
 def as_matrix(rows: bytes, dim: int) -> Array:
     """View little-endian float32 bytes as one row for each vector."""
-    return np.frombuffer(rows, "<f4").astype(np.float32, copy=False).reshape(-1, dim)
+    matrix: Array = np.ndarray((len(rows) // (4 * dim), dim), _LITTLE_ENDIAN, rows)
+    return matrix if _LITTLE_ENDIAN.isnative else matrix.astype(np.float32)
+
+
+def as_bytes(vectors: Array) -> bytes:
+    """The reverse of `as_matrix`."""
+    return (vectors if _LITTLE_ENDIAN.isnative else vectors.astype(_LITTLE_ENDIAN)).tobytes()
 
 
 def _read_vectors(query: Query, stream: StreamConfig) -> Array:
@@ -93,7 +103,8 @@ def _read_vectors(query: Query, stream: StreamConfig) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             vectors = frozen(vectors / np.array(layout.scales, np.float32))
     faults = find_faults(vectors, stream.metric)
-    for row in np.flatnonzero(faults)[:1].tolist():
+    if any(faults.data):
+        row = int(np.flatnonzero(faults)[0])
         raise Refusal(
             "not_finite" if faults[row] == NOT_FINITE else "zero_vector", f"vector {row} {FAULTS[faults[row]]}"
         )

@@ -25,6 +25,7 @@ from ..query.handler import QueryHandler
 from ..query.peers import Peers
 from ..query.roster import Roster
 from ..query.scatter_gather import Sources
+from ..tasks.pools import Pools
 from ..tasks.task_manager import TaskManager, shards_lane
 from ..transport.fetcher import Fetcher
 from ..transport.group_offsets import GroupOffsets
@@ -33,6 +34,7 @@ from ..transport.metadata_cache import MetadataCache
 from ..transport.polling_thread import PollingThread
 from ..transport.publisher import Publisher
 from ..transport.query_feed import PendingQuery, QueryFeed
+from ..transport.redis_link import ALL
 from ..transport.renewable import retire
 from ..transport.seats import Seats, subscriptions
 from ..transport.topic import BatchTopic
@@ -90,15 +92,15 @@ class Stage:
         join = partial(Seats, kafka, subscriptions(config, connections.topics, cluster.embedded))
         self._task_manager = TaskManager(context, fetchers, join, on_crash)
         tasks = self._task_manager.tasks
-        self._peers = Peers(context, tasks, connections.peers_ends)
+        pools = Pools(tasks)
+        self._peers = Peers(context, tasks, pools, connections.peers_ends)
         self._roster = Roster(context, self._peers, on_crash)
         self._checkpoint_cache = CheckpointCache(context)
         self._query_feed = QueryFeed(kafka, query_topic)
         # A dead worker's partitions have a new owner within a session time-out and a rebalance.
         patience_s = kafka.session_timeout + 5
-        sources = Sources(
-            tasks, context.query_executor, self._peers, self._checkpoint_cache, config.queries.peer_timeout, patience_s
-        )
+        waits = config.queries.peer_timeout, patience_s
+        sources = Sources(tasks, pools, context.query_executor, self._peers, self._checkpoint_cache, *waits)
         coordinator = Coordinator(context, sources, self._roster)
         self._query_handler = QueryHandler(context, self._query_feed, coordinator, self._peers, self._roster)
         self.ingestors = {name: Ingestor(context, name) for name in config.streams}
@@ -159,6 +161,9 @@ class Stage:
         background = BackgroundTasks(self._on_crash)
         background.spawn(self._announce())
         background.spawn(self._watchdog.run())
+        # A Redis Cluster would copy each message to all of its nodes.
+        if context.config.queries.through_redis and not context.config.redis.cluster:
+            self._peers.jobs.spawn(self._peers.redis_link.run(self._peers.heartbeat))
         for stream in context.config.streams.values():
             if "drift" in stream.features:
                 background.spawn(self._drift_monitor.run(stream))
@@ -170,6 +175,7 @@ class Stage:
 
     async def _leave(self) -> None:
         await asyncio.gather(self._query_handler.close(), self._task_manager.close())
+        self._peers.redis_link.post({ALL: self._peers.heartbeat()})
 
     async def _stop_connections(self) -> None:
         self._peers.jobs.cancel()

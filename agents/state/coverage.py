@@ -38,6 +38,14 @@ class Flawless(msgspec.Struct, frozen=True, gc=False):
         return Answer(None, {"next_offset": self.next_offset, "source": "live", **window, "facts": facts})
 
 
+def flawless_of(shard: Shard, minds_new_partitions: bool) -> Flawless:
+    """The short form for a shard that has no flaw."""
+    progress = shard.progress
+    newest = progress.newest_timestamp if progress.applied and shard.stream.windowed_by_time else -1
+    partitions = (minds_new_partitions and progress.applied and shard.observed.partitions) or -1
+    return Flawless(progress.next_offset, newest, partitions)
+
+
 def can_answer(shard: Shard, request: ShardRequest) -> bool:
     """Whether the shard's settings give a part that the asking worker can use. In a rolling restart they may not."""
     if request.kernel not in (None, shard.stream.kernels[request.op]):

@@ -1,8 +1,10 @@
 """A connection to one Redis, to a Redis Cluster, or through Sentinel."""
 
-from typing import Any
+import ssl
+from typing import Any, NamedTuple
 
 import redis
+import redis.asyncio
 from redis.backoff import ConstantBackoff
 from redis.connection import parse_url
 from redis.retry import Retry
@@ -55,3 +57,33 @@ def new_client(config: RedisConfig) -> Any:
     sentinel = redis.Sentinel(config.sentinels, sentinel_kwargs=transport | {"password": config.sentinel_password})
     transport |= login | from_url
     return sentinel.master_for(config.sentinel_service, **transport)
+
+
+class Primary(NamedTuple):
+    """How to reach the server that takes writes now, without the redis package."""
+
+    #: A host and a port, or the path of a socket.
+    address: tuple[str, int] | str
+    tls: ssl.SSLContext | None
+    #: The arguments of AUTH, if it is needed.
+    login: tuple[str, ...]
+    database: int
+
+    def __repr__(self) -> str:
+        return f"Primary({self.address})"
+
+
+def find_primary(config: RedisConfig) -> Primary:
+    """This is not for a Redis Cluster. It may ask the sentinels, and raise any of `REDIS_ERRORS`."""
+    pool = new_client(config).connection_pool
+    given, tls = pool.connection_kwargs, None
+    if issubclass(pool.connection_class, redis.SSLConnection):
+        options = {name: value for name, value in given.items() if name.startswith("ssl_")}
+        tls = redis.asyncio.SSLConnection(**options).ssl_context.get()
+    if config.sentinels:
+        address = pool.get_master_address()
+    else:
+        address = given.get("path") or (given.get("host", "localhost"), given.get("port", 6379))
+    username, password = given.get("username"), given.get("password")
+    login = (username, password or "") if username else (password,) if password else ()
+    return Primary(address, tls, login, given.get("db", 0))

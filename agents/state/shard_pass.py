@@ -1,10 +1,11 @@
 """Answering one request from many shards of a stream, in one pass."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ...sketch_core.common.errors import MissingRunError
 from ..features import OPS, ShardRequest
-from .coverage import OTHER_SETTINGS, Answer, Flawless, can_answer, coverage_of
+from .coverage import OTHER_SETTINGS, Answer, Flawless, can_answer, coverage_of, flawless_of
 from .repartition import minds_new_partitions
 from .shard import Shard
 from .shard_state import ShardState, TornShard
@@ -33,15 +34,23 @@ def answer_if_free(states: Sequence[ShardState], request: ShardRequest) -> list[
 
 
 def _answer_locked(states: Sequence[ShardState], request: ShardRequest, wait: bool = True) -> list[Outcome]:
+    try:
+        with locked(states, wait) as free:
+            return _answer_together(states, request) if free else []
+    except MissingRunError as error:
+        return [error] * len(states)
+
+
+@contextmanager
+def locked(states: Sequence[ShardState], wait: bool) -> Iterator[bool]:
+    """Keep the shards from changing. Gives False instead if one is busy and it may not `wait`."""
     held = []
     try:
         for state in states:
             if not state.query_lock.acquire(wait):
-                return []
+                break
             held.append(state.query_lock)
-        return _answer_together(states, request)
-    except MissingRunError as error:
-        return [error] * len(states)
+        yield len(held) == len(states)
     finally:
         for lock in held:
             lock.release()
@@ -54,10 +63,7 @@ def _answer_together(states: Sequence[ShardState], request: ShardRequest) -> lis
     for state in states:
         shard = state.shard
         if shard.stream is settings and state.is_flawless:
-            progress = shard.progress
-            newest = progress.newest_timestamp if progress.applied and shard.stream.windowed_by_time else -1
-            partitions = (minds and progress.applied and shard.observed.partitions) or -1
-            outcomes.append(Flawless(progress.next_offset, newest, partitions))
+            outcomes.append(flawless_of(shard, minds))
             able.append(shard)
             continue
         outcomes.append(outcome := _cover(state, request))

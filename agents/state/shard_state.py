@@ -5,7 +5,7 @@
 
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from itertools import repeat
@@ -15,6 +15,7 @@ from ...serde.parcels import Parcel
 from ...serde.records import Decoded, Record, RecordDecoder, Reject, of_each
 from ...sketch_core import Verdicts
 from ...sketch_core.common.base import Changes
+from ...sketch_core.sann.sann import Excerpt
 from .checkpointer import Checkpointer, Outcome
 from .delivery import Leaving, Origin, deliver
 from .manifest import Manifest
@@ -92,6 +93,10 @@ class ShardState:
         #: The latest transaction of a de-duplicating shard, which may still be under way.
         self._transaction: Future[None] | None = None
         self.checkpointer = Checkpointer(key, opened)
+        #: A copy of the neighbours' points, which whoever made it leaves here until the next batch.
+        self.excerpt: Excerpt | None = None
+        #: What `outdate` calls, once.
+        self.on_change: Callable[[], object] | None = None
 
     @property
     def progress(self) -> Progress:
@@ -195,7 +200,8 @@ class ShardState:
     def _changing(self) -> Iterator[None]:
         """Hold queries off. After any error within, they are refused."""
         with self.query_lock:
-            self._torn, started = True, time.thread_time()
+            self.outdate()
+            self._torn, self.excerpt, started = True, None, time.thread_time()
             yield
             self._torn = False
         if time.thread_time() - started > _SLOW_BATCH_S:
@@ -225,6 +231,12 @@ class ShardState:
         with self.query_lock:
             neighbors = self.shard.sketches.get("neighbors")
             return neighbors.fields_of(name) if neighbors and not self._torn else None
+
+    def outdate(self) -> None:
+        """Say that a batch is about to change the shard, or that its owner has stopped reading for it."""
+        if on_change := self.on_change:
+            self.on_change = None
+            on_change()
 
     def refuse_if_torn(self) -> None:
         """Raise `TornShard` if a batch was interrupted. Call it under one of the locks."""

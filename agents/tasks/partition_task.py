@@ -200,6 +200,7 @@ class PartitionTask:
         finally:
             self._end_feed()
             self.state = None
+            state.outdate()
             state.close()
         self._enter(Phase.RESTORING)
 
@@ -310,6 +311,8 @@ class PartitionTask:
             self._context.metrics.checkpoint_cpu.labels(self.key.stream).inc(time.thread_time() - started)
 
     def _end_feed(self) -> None:
+        if self.state:
+            self.state.outdate()
         if self.feed:
             self._fetcher.end(self.feed)
             self.feed = None

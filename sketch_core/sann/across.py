@@ -17,7 +17,7 @@ from .sann import SANN
 
 _FINITE = sys.float_info.max
 _PADDING = bytes(4 * OVERREAD)
-_NOTHING_FOUND = np.empty((0, 0)), np.empty((0, 0), np.int64)
+NOTHING_FOUND = np.empty((0, 0)), np.empty((0, 0), np.int64)
 _DISTANCE_AND_ID = itemgetter(0, 1)
 #: A neighbour's distance, id and fields.
 Neighbor = tuple[float, str, Fields | None]
@@ -55,7 +55,7 @@ def search_across(sketches: Sequence[SANN], queries: Array, k: int, radius: floa
         else:
             small.append(sketch)
             rows.append(few)
-    found, errors, shared = _NOTHING_FOUND, [0.0] * len(queries), dict[Any, Any]()
+    found, errors, shared = NOTHING_FOUND, [0.0] * len(queries), dict[Any, Any]()
     if parts := [sketch.candidates(queries, k, shared=shared, **options) for sketch in large]:
         found = np.concatenate([p.sq_distances for p in parts], 1), np.concatenate([p.slots for p in parts], 1)
         errors = np.maximum.reduce([part.errors for part in parts]).tolist()

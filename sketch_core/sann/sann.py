@@ -34,12 +34,14 @@ from .forms import as_codes, carry_over, outgrow
 from .grouped_rows import GroupedRows
 from .handover import Reshaping
 from .hash_tables import HashTables, paper_lsh
+from .log_storage import NEVER
 from .sample_density import DEFAULT_SAMPLES, SampleDensity, check_kernel, estimate, thin
 from .storage import FORMS, PaperStorage, Storage
 
 DEFAULT_MEMORY = "64MB"
 MAX_MEMORY = 32 * 10**9
 DEFAULT_RECALL = 0.98
+_EXCERPT_POINTS, _EXCERPT_FIELD_BYTES = 256, 2**14
 
 
 class _Scope(NamedTuple):
@@ -60,6 +62,15 @@ class Candidates(NamedTuple):
     sample_rate: float
     #: For each query, the typical error of an L2 distance. It does not depend on the other queries.
     errors: Array
+
+
+class Excerpt(NamedTuple):
+    """The points of a nearly empty sketch, apart from it."""
+
+    rows: Array
+    #: For each point: the first `at` that no longer sees it, and its id and fields.
+    expiries: Array
+    labels: list[tuple[str, Fields | None]]
 
 
 def cosine_error(error: float, distance: float) -> float:
@@ -383,15 +394,27 @@ class SANN(Tagged):
         sees. Many such sketches are searched faster as one. Otherwise it is None.
         """
         if self._few is None:
-            rows, oldest = self._storage.few() if isinstance(self._storage, Storage) else (None, 0)
-            if rows is None or (self.window and oldest <= self.window.cutoff(self._storage.newest)):
-                self._few = None, 0
-            else:
-                self._few = (
-                    rows.data,
-                    oldest + self.window.length if self.window and self.window.unit == "ms" else math.inf,
-                )
+            found = self._few_with_expiries()
+            self._few = (None, 0) if found is None else (found[0].data, int(found[1].min(initial=NEVER)))
         return self._few[0] if (at or 0) < self._few[1] else None
+
+    def _few_with_expiries(self) -> tuple[Array, Array] | None:
+        if not isinstance(self._storage, Storage) or (found := self._storage.few()) is None:
+            return None
+        rows, times = found
+        if self.window is None:
+            return rows, np.full(len(rows), NEVER)
+        expiries = times + self.window.length if self.window.unit == "ms" else NEVER
+        return rows, np.where(times > self.window.cutoff(self._storage.newest), expiries, 0)
+
+    def excerpt(self) -> Excerpt | None:
+        """A copy of every point, if they are a few exact ones with few bytes of fields. Otherwise it is None."""
+        if (found := self._few_with_expiries()) is None or len(found[0]) > _EXCERPT_POINTS:
+            return None
+        slots = np.flatnonzero(found[1])
+        if self.fields and len(self._storage.tags(slots).fields.text) > _EXCERPT_FIELD_BYTES:
+            return None
+        return Excerpt(found[0][slots], found[1][slots], list(zip(*self.describe(slots), strict=True)))
 
     def describe(self, slots: Array) -> tuple[list[str], Sequence[Fields | None]]:
         """The second half: the ids in some of the `slots` that `candidates` gave, and their fields."""

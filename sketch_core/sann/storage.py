@@ -91,12 +91,12 @@ class Storage(RowStorage):
         """Replace the contents with the points of another storage, in the form given."""
         self._take_form(form, self._as_states(points))
 
-    def few(self) -> tuple[Array | None, int]:
-        """The rows and the oldest time of a small sample that is exact and whole, and otherwise None."""
+    def few(self) -> tuple[Array, Array] | None:
+        """The rows and the times of a small sample that is exact and whole, and otherwise None."""
         sample, points = self.sample, self.sample.points()
         if points.quantised or points.rows.nbytes > _FEW_BYTES or sample.has_dropped:
-            return None, 0
-        return points.rows, int(points.keys[-1, : sample.size].min(initial=NEVER))
+            return None
+        return points.rows, points.keys[-1, : sample.size]
 
     def holds_exactly(self, other: Self) -> bool:
         """Whether this sample and another would stay in the form `"auto"` if they were merged."""

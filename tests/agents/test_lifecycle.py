@@ -8,6 +8,7 @@ import pytest
 import redis
 
 from vecsketch.agents.state import recovery
+from vecsketch.agents.state.shard_state import ShardState
 from vecsketch.agents.tasks.partition_task import PartitionTask
 
 from support.lifecycle import KEYS, World, run_lifecycle, virtual_time
@@ -30,6 +31,7 @@ def run_all(valkey, policy):
 def test_every_schedule_answers_rightly_and_ends_with_the_bytes_of_an_undisturbed_run(valkey, policy):
     met = run_all(valkey, policy)
     wanted = ["move", "expel", "crash", "cut_log", "answer", "at once", "expired", "revoked while the store hangs"]
+    assert (met["pooled"] > 100, met["stale pool"]) == (True, 0)
     assert {event: met[event] for event in wanted if met[event] < 8} == {}
     assert (met["halt"] > 8) if policy == "stop" else not met["halt"]
 
@@ -45,6 +47,11 @@ def test_the_simulation_notices_a_revoked_partition_that_is_still_read(valkey, m
     monkeypatch.setattr(PartitionTask, "_end_feed", lambda task: task._leaving or end_feed(task))
     with pytest.raises(AssertionError, match="still read"):
         run_all(valkey, "rebuild")
+
+
+def test_the_simulation_notices_a_copy_that_outlasts_a_change(valkey, monkeypatch):
+    monkeypatch.setattr(ShardState, "outdate", lambda state: None)
+    assert run_lifecycle(valkey, 0, "rebuild")["stale pool"]
 
 
 def saves_of_a_burst(valkey, records):

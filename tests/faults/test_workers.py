@@ -4,13 +4,16 @@ import signal
 import time
 from collections import Counter
 
+import msgspec
 import pytest
 from confluent_kafka.admin import NewPartitions, NewTopic
+
+from vecsketch.agents.query.messages import Owned, decode_message
 
 from support.data import clustered
 from support.load import STREAM, Asker, Traffic
 from support.rig import metric
-from support.servers import eventually
+from support.servers import RedisServer, eventually
 
 pytestmark = pytest.mark.services
 
@@ -67,7 +70,7 @@ def test_more_workers_than_partitions_give_one_workers_answers_and_take_up_new_p
 def test_results_go_to_the_askers_inbox_if_the_peers_topic_has_one(kafka_rig, partitions):
     rig = kafka_rig
     topic = rig.create_topic("s", 4)
-    rig.configure({"s": STREAM})
+    rig.configure({"s": STREAM}, queries={"through_redis": False})
     peers = rig.config.kafka.peers_topic
     if partitions:
         rig.admin.create_topics([NewTopic(peers, partitions)])[peers].result()
@@ -80,6 +83,42 @@ def test_results_go_to_the_askers_inbox_if_the_peers_topic_has_one(kafka_rig, pa
         assert [entry["source"] for entry in reply.coverage["partitions"]] == ["live"] * 4
     used = {record.partition() for record in rig.read(peers)[0] if b"Results" in record.value()}
     assert used == {0} if partitions else (used and 0 not in used)
+
+
+def test_workers_ask_each_other_over_redis_and_turn_to_kafka_when_an_owner_has_changed_or_redis_hangs(kafka_rig):
+    rig, vectors = kafka_rig, clustered(60, 16)
+    topic, redis = rig.create_topic("s", 6), rig.enter_context(RedisServer(rig.folder))
+    rig.configure({"s": {"dim": 16, "window": "1h"}}, redis={"url": redis.url}, queries={"peer_timeout": "4s"})
+    workers, client = [rig.start_worker() for _ in range(3)], rig.client(timeout=60)
+    eventually(lambda: shares(workers) == [2, 2, 2])
+    client.send(topic, vectors, ids=range(60))
+    client.stats()
+    channel, listener = f"{rig.prefix}:peers:0:all", redis.client().pubsub(ignore_subscribe_messages=True)
+    listener.subscribe(channel)
+    beats = [decode_message(eventually(listener.get_message)["data"]) for _ in range(9)]
+
+    def requests_over_kafka(before_each=lambda: None):
+        def count():
+            return sum(b"Request" in record.value() for record in rig.read(rig.config.kafka.peers_topic)[0])
+
+        earlier = count()
+        for n in range(8):
+            before_each()
+            reply = client.query("neighbors", vectors[n : n + 1], after=[])
+            assert (reply.results[0]["neighbors"][0]["id"], reply.results[0]["searched"]) == (str(n), 60)
+            assert [entry["source"] for entry in reply.coverage["partitions"]] == ["live"] * 6
+        return count() - earlier
+
+    def name_one_owner_for_all():
+        owned = Owned(beats[-1].sender, [("s", topic, n) for n in range(6)])
+        redis.client().publish(channel, msgspec.msgpack.encode(owned))
+
+    assert requests_over_kafka() == 0
+    assert requests_over_kafka(name_one_owner_for_all) > 0
+    redis.child.process.send_signal(signal.SIGSTOP)
+    assert requests_over_kafka() >= 8
+    redis.child.process.send_signal(signal.SIGCONT)
+    eventually(lambda: requests_over_kafka() == 0)
 
 
 def test_a_killed_workers_partitions_are_answered_from_checkpoints_until_they_move(kafka_rig):

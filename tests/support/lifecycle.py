@@ -26,7 +26,7 @@ from vecsketch.agents.state.recovery import Opened
 from vecsketch.agents.state.shard import Progress, Shard, ShardKey
 from vecsketch.agents.state.shard_state import ShardState
 from vecsketch.agents.state.store import CheckpointStore, StoreError
-from vecsketch.agents.tasks import partition_task
+from vecsketch.agents.tasks import partition_task, pools
 from vecsketch.agents.tasks.asking import ask_at_once, ask_tasks
 from vecsketch.agents.tasks.task_manager import TaskManager
 from vecsketch.agents.transport.feed import Fetched
@@ -62,9 +62,19 @@ def virtual_time():
     with (
         mock.patch.object(partition_task, "time", clock),
         mock.patch.object(ingestor, "time", clock),
+        mock.patch.object(pools, "time", clock),
         asyncio.Runner(loop_factory=lambda: loop) as runner,
     ):
         yield runner
+
+
+def _said(parts, request):
+    """Each shard's next offset, and the result."""
+    outcomes = [*parts.outcomes, *parts.pooled.items()]
+    offsets = {
+        name: each.coverage["next_offset"] if isinstance(each, Answer) else each.next_offset for name, each in outcomes
+    }
+    return offsets, OPS["neighbors"].combine([parts.partial or outcomes[0][1].partial], request)
 
 
 class SimulatedLog:
@@ -126,6 +136,7 @@ class Worker:
             log_of=lambda key: world.logs[key],
         )
         self.manager = TaskManager(context, {"s": self}, self._join, world.crashes.append)
+        self.pools = pools.Pools(self.manager.tasks)
         self._ingestor = ingestor.Ingestor(context, "s")
         self._ingestor.executor, self._ingestor._writers = Pool(world), Writers(self)
         self._fetching = asyncio.ensure_future(self._fetch())
@@ -153,7 +164,18 @@ class Worker:
     async def _fetch(self):
         while True:
             await asyncio.sleep(0.25)
+            self._check_the_pool()
             await self._ingestor.take([self._read(feed) for feed in sorted(self.feeds, key=lambda f: f.partition)])
+            self._check_the_pool()
+
+    def _check_the_pool(self):
+        """A copy of this worker's shards says just what they would say now."""
+        request = self.world.request()
+        if pooled := self.pools.find("s", request):
+            tasks = [self.manager.tasks.get(ShardKey("s", *partition)) for partition in pooled.shards]
+            parts = all(tasks) and ask_at_once(dict.fromkeys(tasks, 0), request)
+            answer = pooled.answer(request)
+            self.world.met["pooled" if parts and _said(parts, request) == _said(answer, request) else "stale pool"] += 1
 
     def _read(self, feed):
         records, part = self.world.logs[KEYS[feed.partition[1]]].records, Fetched(feed, *[feed.next_offset] * 2)
@@ -238,10 +260,13 @@ class World:
         self.logs[key].cut(self.rng.randint(0, len(self.logs[key].records)))
         await self.produce(key)
 
+    def request(self):
+        options, at = OPS["neighbors"].read_options({"k": 100}, 1), START_MS + int(1000 * self.now)
+        return ShardRequest("neighbors", _QUERY, options, at, kernel=self.config.streams["s"].kernels["neighbors"])
+
     async def ask(self, key):
         """An answer without a stated flaw is that of one pass over the log, as it is or as it was before a cut."""
-        options = OPS["neighbors"].read_options({"k": 100}, 1)
-        request, log = ShardRequest("neighbors", _QUERY, options, START_MS + int(1000 * self.now)), self.logs[key]
+        request, log = self.request(), self.logs[key]
         heard, task = [], self.owner(key).manager.tasks[key]
         if self.rng.random() < 0.5 and (parts := ask_at_once({task: 0}, request)):
             heard.append(parts)
