@@ -52,7 +52,8 @@ def filter_row(ann, stream, indexes, queries, name, column, share):
     best = int(np.argmin(peers))
     speeds = f"{len(queries) / peers[best]:,.0f} / {len(queries) / ours:,.0f}"
     (alone,) = race(lambda: [searches[0](one) for one in queries[:50]])
-    recalls = f"{recall_at(ann.recall):.3f}", f"{recall_at(recall):.3f}"
+    singly = overlap([as_numbers(ann.query(one, K, filter=wanted))[0] for one in queries], true)
+    recalls = f"{recall_at(ann.recall):.3f}", f"{singly:.3f}", f"{recall_at(recall):.3f}"
     return [
         f"{100 * share:g}%",
         *recalls,
@@ -86,8 +87,8 @@ def filters(report):
         for share in report.pick(SHARES[1::2], SHARES):
             rows.append([kind, *filter_row(ann, stream, indexes, asked[name], name, columns[name], share)])
             print(*rows[-1], flush=True)
-    headers = ["Filter", "Passes", "Recall by default", "As timed", "faiss's fastest", "Queries a second", "Ratio"]
-    report.table("filters", [*headers, "One query alone, ms"], rows)
+    headers = ["Filter", "Passes", "Recall by default", "One query at a time", "As timed", "faiss's fastest"]
+    report.table("filters", [*headers, "Queries a second", "Ratio", "One query alone, ms"], rows)
 
 
 def small_groups_recall(ann, stream, groups, queries):

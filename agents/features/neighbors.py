@@ -150,6 +150,7 @@ def _warm_up_tags(coded: bool) -> None:
         )
         small.update(vectors, fields=[{"a": n % 9} for n in range(6000)], groups="g" if grouped else None)
         small.query(vectors[0], filter={"a": 1}, group="g" if grouped else None)
+        small.query(vectors[0], filter={"a": {"$gt": 0}})
         small.query(vectors[:16], filter={"a": 1})
         loads(dumps(small))
 

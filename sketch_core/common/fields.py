@@ -7,7 +7,7 @@ imported without Numba.
 import hashlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain
 from typing import Any, NamedTuple, overload
 
@@ -236,8 +236,16 @@ def with_other_fields(rows: Ids | None, count: int, old: Sequence[str], new: Seq
 class FieldLists(Sequence[list[Fields]]):
     """For each query, the fields of each of its neighbours. They are decoded when they are read."""
 
-    def __init__(self, names: Sequence[str], rows: Ids, counts: NDArray[Any]) -> None:
-        self._names, self._rows, self._counts, self._ends = names, rows, counts, np.cumsum(counts)
+    def __init__(
+        self, names: Sequence[str], rows: Ids, counts: NDArray[Any], places: NDArray[Any] | None = None
+    ) -> None:
+        """The `rows` are in the order of the neighbours, unless `places` says which is whose."""
+        self._names, self._rows, self._places = names, rows, places
+        self._counts, self._ends = counts, np.cumsum(counts)
+
+    @cached_property
+    def _in_order(self) -> Ids:
+        return self._rows if self._places is None else self._rows.take(self._places)
 
     def __len__(self) -> int:
         return len(self._counts)
@@ -252,7 +260,7 @@ class FieldLists(Sequence[list[Fields]]):
         if isinstance(query, slice):
             return [self[each] for each in range(len(self))[query]]
         end = int(self._ends[query])
-        return unpack_rows(self._names, self._rows.part(end - int(self._counts[query]), end))
+        return unpack_rows(self._names, self._in_order.part(end - int(self._counts[query]), end))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sequence) and list(self) == list(other)

@@ -1,5 +1,6 @@
 """Filters in MongoDB's spelling, checked once and then matched against stored rows of fields."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..common.errors import brief
 from ..common.fields import MAX_ROW_BYTES, join_rows, known_fields, scalar
 from ..native.jit import Array, frozen
-from .row_loops import BOOLEAN, LIST, NULL, NUMBER, TEXT, Operands, match
+from .row_loops import BOOLEAN, LIST, NULL, NUMBER, TEXT, TEXT_BUCKETS, Operands, match, text_bucket
 
 MAX_DEPTH = 8
 MAX_CONDITIONS = 64
@@ -40,7 +41,7 @@ class Filter(NamedTuple):
     parts: Sequence["Filter | _Condition"]
 
     def matches(self, text: Array, starts: Array) -> Array:
-        """For each of the rows in `text` at the int64 `starts`, whether it passes."""
+        """For each of the rows in `text` at `starts`, whether it passes."""
         if not self.parts:
             return np.full(len(starts), self.needs_all)
         found = self.parts[0].matches(text, starts)
@@ -64,7 +65,11 @@ def _operands(values: Sequence[Any], comparison: tuple[int, int, int] | None = N
         accepts[:, 1::2] = True
     kinds, highs = np.array([kind for kind, _ in ordered], np.uint8), np.array(numbers, np.float64)
     lows = np.array([each - int(float(each)) if type(each) is int else 0 for each in numbers], np.float64)
-    return Operands(kinds, highs, lows, text.text, text.starts, accepts, len(ordered).bit_length())
+    reals = [float(value) for kind, value in ordered if kind == NUMBER]
+    buckets = np.full(TEXT_BUCKETS, bool(comparison and accepts[TEXT].any()))
+    buckets[[text_bucket(value) for kind, value in ordered if kind == TEXT]] = True
+    screen = min(reals, default=math.inf), max(reals, default=math.inf), buckets
+    return Operands(kinds, highs, lows, text.text, text.starts, accepts, len(ordered).bit_length(), *screen)
 
 
 def equal_to(field: int, value: Any) -> Filter:

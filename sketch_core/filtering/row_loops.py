@@ -8,12 +8,15 @@ from ..common.fields import MAX_ROW_BYTES
 from ..common.ids import Ids
 from ..native.jit import Array, compiled, frozen, inlined, signed
 from ..native.narrow import big_endian
+from ..native.simd import eight_bytes, swap_bytes
 
 #: Values are ordered first by these kinds.
 NULL, BOOLEAN, NUMBER, TEXT, LIST, UNKNOWN = range(6)
 # The archive adds a group's key to a row.
 _GROUP_BYTES = 11
-_TRUE, _FLOAT, _INT8, _TEXT8, _TEXT16, _LIST16 = 0xC3, 0xCB, 0xD0, 0xD9, 0xDA, 0xDC
+# Rows are matched in runs of this many. Each first gets a verdict of 0, 1 or this.
+_RUN, _UNSURE = 512, 2
+_SHORT_TEXT, _TRUE, _FLOAT, _INT8, _TEXT8, _TEXT16, _LIST16 = 0xA0, 0xC3, 0xCB, 0xD0, 0xD9, 0xDA, 0xDC
 
 
 def _first_bytes() -> tuple[Array, Array]:
@@ -29,6 +32,14 @@ def _first_bytes() -> tuple[Array, Array]:
 
 
 _KINDS, _SIZES = _first_bytes()
+#: The length of a value where its first byte tells that, and otherwise 0.
+_LENGTHS = ((_SIZES + 1) * (_KINDS < LIST) * ~np.isin(np.arange(256), (_TEXT8, _TEXT16))).astype(np.uint8)
+TEXT_BUCKETS, _BUCKET_SHIFT, _MIXER = 2**12, 52, 0x1E3779B97F4A7C15
+
+
+def text_bucket(text: bytes) -> int:
+    """A hash of a text's last eight bytes, in which names and ids tend to differ."""
+    return (int.from_bytes(text[-8:], "little") * _MIXER >> _BUCKET_SHIFT) % TEXT_BUCKETS
 
 
 class Operands(NamedTuple):
@@ -44,6 +55,10 @@ class Operands(NamedTuple):
     accepts: Array
     #: How many halvings find a place among them.
     steps: int
+    #: The least and the greatest of the numbers, and for each `text_bucket` whether a text in it may be accepted.
+    lowest: float
+    highest: float
+    buckets: Array
 
 
 @inlined
@@ -97,9 +112,6 @@ def _accepts(operands: Operands, text: Array, at: int, end: int) -> bool:
     first = text[np.uint64(at)]
     kind, low, high = _KINDS[first], 0, len(operands.kinds)
     value, rest = (0.0, 0.0) if kind == TEXT else _number(text, at)
-    if kind == NUMBER and high == 1 and operands.kinds[0] == NUMBER and value != operands.highs[0]:
-        # One comparison settles the commonest test of a number.
-        return bool(operands.accepts[NUMBER, np.uint64(2 * signed(value > operands.highs[0]))])
     start = at + 1 + (signed(_SIZES[first]) if first >= _TEXT8 else 0)
     equal = 0
     # No branch depends on how a comparison comes out, since the processor could not predict that.
@@ -117,20 +129,93 @@ def _accepts(operands: Operands, text: Array, at: int, end: int) -> bool:
     return bool(operands.accepts[kind, np.uint64(2 * low + equal)])
 
 
+@inlined
+def _after_value(text: Array, start: int) -> int:
+    at, count = _members(text, start)
+    for _ in range(count):
+        at = _after_scalar(text, at)
+    return at
+
+
+@inlined
+def _find_field(text: Array, starts: Array, field: int, places: Array) -> None:
+    """Fill `places` with where one field starts in each row."""
+    for row in range(len(places)):
+        places[row] = starts[row] + 1 + 2 * (text[np.uint64(starts[row])] == _LIST16)
+    for _ in range(field):
+        for row in range(len(places)):
+            length = _LENGTHS[text[np.uint64(places[row])]]
+            places[row] = places[row] + length if length else _after_value(text, places[row])
+
+
+@inlined
+def _screen_numbers(operands: Operands, text: Array, places: Array, scratch: Array, out: Array) -> None:
+    """Give a verdict on each number that lies outside the operands' range, and `_UNSURE` on every other value."""
+    firsts, following, last = scratch[0], scratch[1], len(text) - 9
+    for row in range(len(places)):
+        at = min(places[row], last)
+        firsts[row], following[row] = text[np.uint64(at)], swap_bytes(eight_bytes(text, at + 1))
+    lowest, highest, reals = operands.lowest, operands.highest, following.view(np.float64)
+    under, over = signed(operands.accepts[NUMBER, 0]), signed(operands.accepts[NUMBER, -1])
+    # With no table and no branch, the compiler does this for several rows at once.
+    for row in range(len(places)):
+        first, bits, real = firsts[row], following[row], reals[row]
+        unused = 64 - (8 << (first & 3))
+        whole = signed(np.uint64(bits) >> np.uint64(unused)) if first < _INT8 else bits >> unused
+        is_small = (first < 0x80) | (first >= 0xE0)
+        value = real if first == _FLOAT else float(first << 56 >> 56 if is_small else whole)
+        is_number = (is_small | ((first >= _FLOAT) & (first < _INT8 + 4))) & (places[row] <= last)
+        verdict = under if value < lowest else over if value > highest else _UNSURE
+        out[row] = verdict if is_number else _UNSURE
+
+
+@inlined
+def _screen_texts(operands: Operands, text: Array, places: Array, out: Array) -> None:
+    """Give a verdict on each text whose bucket rules it out, and `_UNSURE` on every other value."""
+    for row in range(len(places)):
+        start, verdict = places[row] + 1, _UNSURE
+        length = signed(text[np.uint64(start - 1)]) - _SHORT_TEXT
+        if length == _TEXT8 - _SHORT_TEXT:
+            length, start = signed(text[np.uint64(start)]), start + 1
+        elif np.uint64(length) > 31:
+            length = 0
+        if length and start + length >= 8:
+            tail = np.uint64(eight_bytes(text, start + length - 8)) >> np.uint64(64 - 8 * min(length, 8))
+            verdict = _UNSURE * operands.buckets[tail * np.uint64(_MIXER) >> np.uint64(_BUCKET_SHIFT)]
+        out[row] = verdict
+
+
+@inlined
+def _any_accepted(operands: Operands, text: Array, start: int) -> bool:
+    (at, count), found = _members(text, start), False
+    for _ in range(count):
+        end = _after_scalar(text, at)
+        found, at = found | _accepts(operands, text, at, end), end
+    return found
+
+
 @compiled
 def match(text: Array, starts: Array, field: int, operands: Operands, out: Array) -> None:
-    """Set `out` (count,) where any member of a field is accepted, in the rows of `text` at `starts` (count,)."""
-    for row in range(len(starts)):
-        at = _members(text, starts[row])[0]
-        for _ in range(field):
-            at, count = _members(text, at)
-            for _ in range(count):
-                at = _after_scalar(text, at)
-        (at, count), found = _members(text, at), False
-        for _ in range(count):
-            end = _after_scalar(text, at)
-            found, at = found | _accepts(operands, text, at, end), end
-        out[row] = found
+    """Set `out` (count,) where any member of a field is accepted, in the rows of `text` at `starts` (count,).
+
+    A short loop settles nearly all numbers or texts, and only the rest are looked for among the operands.
+    """
+    scratch, verdicts = np.empty((3, _RUN), np.int64), np.empty(_RUN + 8, np.uint8)
+    for first in range(0, len(starts), _RUN):
+        own = out[first : first + _RUN]
+        places = scratch[2, : len(own)]
+        _find_field(text, starts[first:], field, places)
+        if operands.lowest < np.inf and len(text) > 8:
+            _screen_numbers(operands, text, places, scratch, verdicts)
+        else:
+            _screen_texts(operands, text, places, verdicts)
+        for row in range(len(own)):
+            own[row] = verdicts[row] == 1
+        for eight in range(0, len(own), 8):
+            if eight_bytes(verdicts, eight) & _UNSURE * 0x0101010101010101:
+                for row in range(eight, min(eight + 8, len(own))):
+                    if verdicts[row] == _UNSURE:
+                        own[row] = _any_accepted(operands, text, places[row])
 
 
 @inlined

@@ -106,6 +106,12 @@ def reads_wide(_typing: Any) -> Any:
 
 
 @_operation
+def has_wide_registers(_typing: Any) -> Any:
+    """Whether there are 32 registers that each hold sixteen lanes."""
+    return types.boolean(), lambda context, *_: context.get_constant(types.boolean, _has(context, "avx512vnni"))
+
+
+@_operation
 def tile_products(_typing: Any, columns: Any, at: Any, step: Any, rows: Any, wide: Any, start: Any, depth: Any) -> Any:
     """Each of four rows' products with the first sixteen columns, and then each one's with the other sixteen.
 

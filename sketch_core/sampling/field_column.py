@@ -76,10 +76,9 @@ class FieldColumn:
         starts = self._bounds[slots]
         return gather(self._text.view(), starts, self._bounds[slots + 1] - starts)
 
-    def matches(self, filter: Filter, slots: Array) -> Array:
-        """For each of these slots, whether its row passes a filter."""
-        starts = self._bounds[:-1] if len(slots) == self._size else self._bounds[slots]
-        return filter.matches(self._text.view(), starts.astype(np.int64))
+    def matches(self, filter: Filter, slots: Array | None) -> Array:
+        """For each of these slots, or of all, whether its row passes a filter. A blanked row reads as zeros."""
+        return filter.matches(self._text.view(), self._bounds[:-1] if slots is None else self._bounds[slots])
 
     def state(self, live: Array) -> dict[str, Array]:
         """The rows as named arrays. Of a row whose entry in `live` is 0, only the length remains."""
@@ -91,7 +90,7 @@ class FieldColumn:
         lengths = stored_array(state, "field_lengths", np.uint16, len(live)).astype(np.int64)
         text = stored_array(state, "field_text", np.uint8, int(lengths[live].sum()))
         checked_rows(Ids.from_lengths(text.tobytes(), lengths[live]), self._fields)
-        if lengths.max(initial=0) > MAX_ROW_BYTES:
+        if lengths.max(initial=0) > MAX_ROW_BYTES or lengths.min(initial=MAX_ROW_BYTES) <= self._fields:
             raise ValueError("a point's fields are malformed")
         whole = np.zeros(int(lengths.sum()), np.uint8)
         whole[np.repeat(live, lengths)] = text

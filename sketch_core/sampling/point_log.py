@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.base import State, stored_array
-from ..common.fields import NO_TAGS, Tags
+from ..common.fields import MAX_FIELDS, NO_TAGS, Tags
 from ..common.ids import MAX_ID_BYTES, Ids, split_ids
 from ..filtering.tagged import Selector
 from ..native.column import COLUMN_PADDING, Column
@@ -298,7 +298,8 @@ class PointLog:
         alive[live], wide[live] = True, times
         state = {"live": np.packbits(alive), "times": wide.view(np.uint8).reshape(-1, 8)[:, : self._time_bytes]}
         if tags.fields is not None:
-            lengths = np.zeros(count, np.uint16)
+            # Filters read the dead points' rows too, which must have a byte for each field.
+            lengths = np.full(count, MAX_FIELDS + 1, np.uint16)
             lengths[live] = np.diff(tags.fields.starts)
             state |= {"field_lengths": lengths, "field_text": tags.fields.text, "field_room": np.zeros(1, np.int64)}
         return state

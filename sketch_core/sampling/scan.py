@@ -19,6 +19,8 @@ _SCREENED_QUERIES, _SCREENED_POINTS = 5, 16
 _COSINE, _L2 = METRICS.index("cosine"), METRICS.index("l2")
 #: Stands in for `Points.keys` where slots are in order of arrival.
 NO_KEYS = np.empty((0, 0), np.int64)
+#: The most points that `keep_the_nearer` puts in order by counting.
+RANKED = 32
 _EVERY_SLOT = np.empty(0, np.int64)
 
 
@@ -78,6 +80,36 @@ def keep_if_nearer(heap: _Heap, sq_distance: float, slot: int) -> None:
     """Put a point in a query's heap if it beats the worst there."""
     if _is_worse(heap, _entry_at(heap, 0), (sq_distance, slot)):
         _sift_down(heap, len(heap[1]), signed(0), (sq_distance, slot))
+
+
+@inlined
+def keep_the_nearer(heap: _Heap, sq_distances: Array, slots: Array, scratch: Array) -> None:
+    """`keep_if_nearer` for each of the ascending `slots`, in a heap with `NO_KEYS`.
+
+    A few points that fill an empty heap are put in order by counting, which has no unpredictable branch. For that,
+    `sq_distances` needs room for `RANKED` more, and `scratch` is (2, `RANKED`) of int64.
+    """
+    count, k, ranks, taken = len(slots), len(heap[1]), scratch[0], scratch[1]
+    is_empty = k <= count <= RANKED
+    for i in range(k if is_empty else 0):
+        is_empty &= heap[1][i] == np.inf
+    if not is_empty:
+        for i in range(count):
+            keep_if_nearer(heap, sq_distances[i], slots[i])
+        return
+    for i in range(RANKED):
+        ranks[i] = taken[i] = 0
+    for other in sq_distances[:count]:
+        for i in range(RANKED):
+            ranks[i] += other < sq_distances[i]
+    for i in range(count):
+        rank = np.uint64(ranks[i])
+        ranks[i], taken[rank] = ranks[i] + taken[rank], taken[rank] + 1
+    for i in range(count):
+        taken[np.uint64(ranks[i])] = i
+    # Points in descending order form a heap.
+    for rank in range(k):
+        _put_entry(heap, k - 1 - rank, (sq_distances[np.uint64(taken[rank])], slots[np.uint64(taken[rank])]))
 
 
 @inlined

@@ -152,11 +152,12 @@ class TaggedLog(PointLog):
         (filter, group), rates = selector, self._rates
         if selector == EVERYTHING and not len(rates.keys):
             return None
-        slots = np.flatnonzero(self.ranks > 0 if group is None else self.groups == group)
+        among = None if group is None else np.flatnonzero(self.groups == group)
         if filter and self._fields:
-            # A dead point's fields may have been blanked, so only those of live points are read.
-            slots = slots if group is None else slots[self.ranks[slots] > 0]
-            slots = slots.take(np.flatnonzero(self._fields.matches(filter, slots)))
+            passing = np.flatnonzero(self._fields.matches(filter, among))
+            slots = passing if among is None else among.take(passing)
+        else:
+            slots = np.flatnonzero(self.ranks > 0) if among is None else among
         slots, rate = slots[self.sees(visibility, slots)], visibility.theta / HASH_RANGE
         if not len(rates.keys) or (group is None and not len(slots)):
             return Subset(slots, rate)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..common.base import Changes, State
 from ..common.errors import one_of, real_number, true_or_false, whole_number
-from ..common.fields import FieldLists, Fields, unpack_rows
+from ..common.fields import Fields, unpack_rows
 from ..common.ids import Ids, id_texts
 from ..common.limits import METRICS
 from ..common.neighbors import Neighbors
@@ -35,6 +34,7 @@ from .grouped_rows import GroupedRows
 from .handover import Reshaping
 from .hash_tables import HashTables, paper_lsh
 from .log_storage import NEVER
+from .naming import name_points
 from .sample_density import DEFAULT_SAMPLES, SampleDensity, check_kernel, estimate, thin
 from .storage import FORMS, PaperStorage, Storage
 
@@ -345,17 +345,12 @@ class SANN(Tagged):
         error = errors[len(errors) // 2]
         if self.metric == "cosine":
             error = cosine_error(error, typical)
-        width = slots.shape[1]
-        found = slots.ravel() if fewest == width else slots[np.arange(width) < counts[:, None]]
-        names = _names(storage, found, among)
-        fields = FieldLists(self.fields, storage.tags(found).fields, counts) if self.fields else None
-        if fewest == width:
-            ids = [names[start : start + width] for start in range(0, len(names), width)]
-            return Neighbors(ids, list(sq_distances), rate, searched, error, fields)
-        lengths = counts.tolist()
-        ids = [names[start:end] for start, end in pairwise(accumulate(lengths, initial=0))]
-        rows = [row[:length] for row, length in zip(sq_distances, lengths, strict=True)]
-        return Neighbors(ids, rows, rate, searched, error, fields)
+        if fewest == slots.shape[1]:
+            distances = list(sq_distances)
+        else:
+            distances = [row[:length] for row, length in zip(sq_distances, counts.tolist(), strict=True)]
+        ids, fields = name_points(storage, self.fields, slots, counts, among)
+        return Neighbors(ids, distances, rate, searched, error, fields)
 
     def candidates(
         self,
@@ -506,15 +501,6 @@ class SANN(Tagged):
         if self._coding and "schedule" in state:
             self._storage = CodedStorage(self._coding)
         self._storage.restore(state)
-
-
-def _names(storage: Any, slots: Array, among: Array | None) -> list[str]:
-    """The ids in some slots. Where those are `among` a few, each id is read once and its string shared."""
-    if among is None or len(slots) <= 4 * len(among):
-        return list(storage.id_of(slots))
-    places = np.empty(among.max() + 1, np.int32)
-    places[among] = np.arange(len(among))
-    return list(np.array(storage.id_of(among), object)[places[slots]].tolist())
 
 
 def check_recall(recall: object) -> float:

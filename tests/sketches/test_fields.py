@@ -9,6 +9,7 @@ from vecsketch.serde import dumps, loads
 from vecsketch.sketch_core import PDALSH, SANN
 from vecsketch.sketch_core.exact import exact_density, exact_distances
 from vecsketch.sketch_core.hashing.lsh import LSH
+from vecsketch.sketch_core.sann.coded import queries as coded_queries
 
 from support.data import clustered, decaying
 from support.filters import NAMES, filters, passes, random_fields
@@ -119,6 +120,28 @@ def test_recall_holds_however_rare_or_far_the_matches_are(clusters, share, again
     found = [ids for answer in answers for ids in answer.ids]
     assert (ann.storage, answers[0].searched) == ("codes", len(matches))
     assert np.mean([len(set(map(int, a)) & set(b)) for a, b in zip(found, true, strict=True)]) >= 9.5
+
+
+@pytest.mark.parametrize(("count", "spread"), [(10, 0.4), (200, 1.0)])
+def test_a_query_alone_finds_its_neighbors_when_the_filter_shuts_out_its_own_cluster(count, spread):
+    vectors, queries = np.split(clustered(40_200, 64, clusters=count, spread=spread), [40_000])
+    axis = np.linalg.eigh(np.cov(vectors[:5000].T))[1][:, -1]
+    side, queries = vectors @ axis, queries[np.argsort(-queries @ axis)[:40]]
+    ann, matches = SANN(64, "l2", fields=["side"]), np.flatnonzero(side < np.median(side))
+    ann.update(vectors, fields=[{"side": each} for each in side])
+    true = matches[np.argsort(exact_distances("l2", queries, vectors[matches]))[:, :10]]
+    found = [ann.query(query, filter={"side": {"$lt": np.median(side)}}).ids[0] for query in queries]
+    assert np.mean([len(set(map(int, a)) & set(b)) for a, b in zip(found, true, strict=True)]) >= 9.6
+
+
+def test_points_that_are_picked_out_by_masks_give_what_a_copy_of_them_gives(clusters, monkeypatch):
+    (vectors, ann), answers = clusters, []
+    for masked_queries in (0, 10**6):
+        monkeypatch.setattr(coded_queries, "_MASKED_QUERIES", masked_queries)
+        found = ann.query(vectors[:15] + 0.1, filter={"side": {"$lt": -1}}, recall=0.8)
+        answers.append((found.ids, [each.tolist() for each in found.distances]))
+    assert answers[0] == answers[1]
+    assert 2000 < found.searched < 20_000
 
 
 @pytest.mark.parametrize("limit", [40, 20_000])

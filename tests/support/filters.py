@@ -7,6 +7,20 @@ from hypothesis import strategies as st
 NAMES = ["a", "b", "meta.c"]
 VALUES = [
     *(0, 1, -1, 5, 5.0, 5.5, -33, 200, -200, 70_000, -70_000, 2**32, 2**53, 2**53 + 1, 2.0**53, 2**63 - 1, -(2**63)),
+    *(
+        127,
+        128,
+        -32,
+        -128,
+        255,
+        65_535,
+        2**32 - 1,
+        -(2**31),
+        "customer-1",
+        "merchant-1",
+        "y" + "x" * 30,
+        "y" + "x" * 31,
+    ),
     *(-0.0, 1e300, True, False, "", "5", "en", "eng", "é", "\0", "x" * 40, "x" * 300),
 ]
 _ORDERS = {"$lt": operator.lt, "$lte": operator.le, "$gt": operator.gt, "$gte": operator.ge}

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...native.bisection import extent, select_threshold
-from ...native.byte_tiles import add_short_products, short_sums
+from ...native.byte_tiles import add_short_products, has_wide_registers, short_sums
 from ...native.jit import Array, aligned, compiled, inlined, signed
 from ...native.simd import (
     LANES,
     below,
+    count_ones,
     floats,
     floor,
     greatest,
@@ -32,13 +33,13 @@ from ...native.simd import (
 from ...quantization.code_loops import estimate, stretch
 from ...quantization.signature_blocks import read_signature
 from ...quantization.transform import GROUP, Projected
-from ...sampling.scan import NO_KEYS, keep_if_nearer
+from ...sampling.scan import NO_KEYS, RANKED, keep_the_nearer
 from .lists import row_at
 from .segment import Segment
 from .signature_scan import Searched
 
 # This many points are decoded at a time, and this many queries pass over them together.
-_CHUNK, _QUERIES = 2560, 16
+_CHUNK, _QUERIES, _PADDED_TO = 2560, 16, 2 * LANES
 # The square of this length fits a signed 16-bit number.
 _LONGEST = 181
 # Rounded numbers lie within this much of 0. The points' are stored plus one more, so that they are unsigned.
@@ -48,7 +49,7 @@ _DOUBT = 96
 
 
 class _Rounded(NamedTuple):
-    """Vectors as bytes, padded to a multiple of sixteen vectors."""
+    """Vectors as bytes, padded to a multiple of 32 vectors."""
 
     #: Four bytes to a word. Queries are (count, width / 4), and points are (count / 16, width / 4, 16).
     fours: Array
@@ -97,7 +98,7 @@ def _round(coordinates: Array, length: float, offset: int, rounded: _Rounded) ->
 
 
 def _rounded(coordinates: Array, width: int, offset: int) -> _Rounded:
-    count = len(coordinates) + -len(coordinates) % LANES
+    count = len(coordinates) + -len(coordinates) % _PADDED_TO
     figures = np.zeros(count, np.float32), np.full(count, np.inf, np.float32), np.zeros(count, np.int32)
     rounded = _Rounded(np.zeros((count, width // 4), np.int32), *figures)
     # Rounding lengthens a vector by at most half a step in each number.
@@ -155,23 +156,61 @@ def _bounds(points: _Rounded, first: int, queries: _Rounded, q: int, sums: Any) 
 
 
 @inlined
+def _products(points: _Rounded, first: int, queries: Array) -> tuple[Any, ...]:
+    """The sums of four `queries` with the sixteen points from `first`, and then with the next sixteen."""
+    depth, w, x, y, z = queries.shape[1], queries[0], queries[1], queries[2], queries[3]
+    a = b = c = d = e = f = g = h = words(0)
+    # Eight sums keep the multipliers busy, but only AVX-512 has the registers for them.
+    for j in range(depth):
+        column = load(points.fours, first * depth + j * LANES)
+        a, b = add_short_products(a, column, words(w[j])), add_short_products(b, column, words(x[j]))
+        c, d = add_short_products(c, column, words(y[j])), add_short_products(d, column, words(z[j]))
+        if has_wide_registers():
+            column = load(points.fours, (first + LANES) * depth + j * LANES)
+            e, f = add_short_products(e, column, words(w[j])), add_short_products(f, column, words(x[j]))
+            g, h = add_short_products(g, column, words(y[j])), add_short_products(h, column, words(z[j]))
+    return a, b, c, d, e, f, g, h
+
+
+@inlined
+def _note(points: _Rounded, first: int, queries: _Rounded, q: int, sums: Any, bucket: int, into: _Selection) -> None:
+    """Note the bounds of the four queries from `q` on the sixteen points from `first`."""
+    for own, own_sums in ((q, sums[0]), (q + 1, sums[1]), (q + 2, sums[2]), (q + 3, sums[3])):
+        (lower, upper), at = _bounds(points, first, queries, own, own_sums), own * into.minima.shape[1] + bucket
+        store(into.lower, own % _QUERIES * into.lower.shape[1] + first, lower)
+        store(into.minima, at, least(upper, load(into.minima, at)))
+
+
+@inlined
 def _bound_all(points: _Rounded, queries: _Rounded, start: int, selection: _Selection) -> None:
     """Note the bounds of the sixteen queries from `start`."""
-    depth, buckets, bucket = queries.fours.shape[1], selection.minima.shape[1], 0
-    for first in range(0, len(points.steps), LANES):
+    buckets, step = selection.minima.shape[1], 2 * LANES if has_wide_registers() else LANES
+    for first in range(0, len(points.steps), step):
+        bucket, second = first % buckets, (first + LANES) % buckets
         for q in range(start, start + _QUERIES, 4):
-            four = queries.fours[q : q + 4]
-            w, x, y, z = four[0], four[1], four[2], four[3]
-            a = b = c = d = words(0)
-            for j in range(depth):
-                column = load(points.fours, first * depth + j * LANES)
-                a, b = add_short_products(a, column, words(w[j])), add_short_products(b, column, words(x[j]))
-                c, d = add_short_products(c, column, words(y[j])), add_short_products(d, column, words(z[j]))
-            for own, sums in ((q, a), (q + 1, b), (q + 2, c), (q + 3, d)):
-                (lower, upper), at = _bounds(points, first, queries, own, sums), own * buckets + bucket
-                store(selection.lower, (own - start) * selection.lower.shape[1] + first, lower)
-                store(selection.minima, at, least(upper, load(selection.minima, at)))
-        bucket = bucket + LANES if bucket + LANES < buckets else 0
+            sums = _products(points, first, queries.fours[q : q + 4])
+            _note(points, first, queries, q, sums[:4], bucket, selection)
+            if has_wide_registers():
+                _note(points, first + LANES, queries, q, sums[4:], second, selection)
+
+
+@inlined
+def _choose(lower: Array, count: int, limit: float, chosen: Array) -> int:
+    """List the points whose `lower` bound is within the limit, and return how many they are."""
+    size = 0
+    for first in range(0, count, 2 * LANES):
+        beyond = below(floats(limit), load(lower, first)) | below(floats(limit), load(lower, first + LANES)) << LANES
+        passing = beyond ^ 0xFFFFFFFF
+        end = size + count_ones(passing)
+        # Writing two at a time, whether or not there are as many, leaves few branches to mispredict.
+        while True:
+            for at in (size, size + 1):
+                chosen[np.uint64(at)], passing = first + lowest_bit(passing), passing & (passing - 1)
+            size += 2
+            if not passing:
+                break
+        size = end
+    return size
 
 
 @compiled
@@ -184,27 +223,24 @@ def _search(
 ) -> None:
     """Offer some points, in `both` their forms, to the heaps. Those are as for `search_loops.search`."""
     (decoded, points), (projected, rounded), wanted = both, queries, selection.wanted
-    stretched, planes = np.empty(projected.coordinates.shape[1], np.float32), segment.planes
-    chosen, measured = np.empty(len(points.steps), np.int32), np.empty(len(points.steps))
+    stretched, planes, size = np.empty(projected.coordinates.shape[1], np.float32), segment.planes, len(points.steps)
+    chosen, measured, slots = np.empty(size + 2, np.int32), np.empty(size + RANKED), np.empty(size, np.int64)
+    ranks, squares = np.empty((2, RANKED), np.int64), np.empty(size, np.float32)
     for q in range(len(projected.tails)):
         if q % _QUERIES == 0:
             _bound_all(points, rounded, q, selection)
         minima = selection.minima[q]
         low, high = extent(minima, len(minima))
-        limit = floats(select_threshold(minima, len(minima), low, high, wanted, wanted))
-        count, lower = 0, selection.lower[q % _QUERIES]
-        for first in range(0, len(points.steps), LANES):
-            passing = below(limit, load(lower, first)) ^ 0xFFFF
-            while passing:
-                chosen[count], count = first + lowest_bit(passing), count + 1
-                passing &= passing - 1
+        limit = select_threshold(minima, len(minima), low, high, wanted, wanted)
+        count = _choose(selection.lower[q % _QUERIES], size, limit, chosen)
         asked = stretch(planes, projected.coordinates[q], float(projected.tails[q]), stretched)
         for i in range(count):
-            header, square = decoded.headers[chosen[i]], float(decoded.squares[chosen[i]])
-            measured[i] = estimate(planes, header, _apart(decoded.coordinates[chosen[i]], stretched), square, asked)
-        heap = heaps[0], heaps[1][q], heaps[2][q]
+            squares[i] = _apart(decoded.coordinates[np.uint64(chosen[i])], stretched)
         for i in range(count):
-            keep_if_nearer(heap, measured[i] * segment.to_own_units, decoded.slots[chosen[i]])
+            point = np.uint64(chosen[i])
+            square = estimate(planes, decoded.headers[point], float(squares[i]), float(decoded.squares[point]), asked)
+            measured[i], slots[i] = square * segment.to_own_units, decoded.slots[point]
+        keep_the_nearer((heaps[0], heaps[1][q], heaps[2][q]), measured, slots[:count], ranks)
 
 
 def scan_decoded(segment: Segment, rows: Array, queries: Projected, sq_distances: Array, slots: Array) -> None:
@@ -219,7 +255,7 @@ def scan_decoded(segment: Segment, rows: Array, queries: Projected, sq_distances
     selection = _Selection(
         np.full((len(rounded.steps), buckets + -buckets % LANES), np.inf, np.float32),
         wanted,
-        np.empty((_QUERIES, chunk + LANES), np.float32),
+        np.empty((_QUERIES, chunk + _PADDED_TO), np.float32),
     )
     for start in range(0, len(rows), chunk):
         decoded = _decoded(segment, places[start : start + chunk], width)

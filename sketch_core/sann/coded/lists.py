@@ -10,7 +10,7 @@ import numpy as np
 from ...native.column import COLUMN_PADDING, Column
 from ...native.jit import Array, compiled, inlined, signed
 from ...native.narrow import all_ones, number_at, numbers_at, set_number, width_for
-from ...native.simd import LANES, prefetch
+from ...native.simd import LANES, count_ones, lowest_bit, prefetch
 from ...quantization.signature_blocks import (
     SIGNATURE_BLOCK,
     ask_for_block,
@@ -23,7 +23,8 @@ NOWHERE = -1
 #: The list number of a row that is in no list.
 UNLISTED = 2**16 - 1
 _AHEAD = 4
-_EVERY_ROW = np.empty(0, np.uint8)
+#: Stands for masks in which every lane is set.
+EVERY_ROW = np.empty(0, np.uint16)
 
 
 class Chains(NamedTuple):
@@ -94,19 +95,35 @@ def _add(chains: Chains, rows: Array, numbers: Array, signatures: Array) -> None
 
 
 @compiled
-def _find(chains: Chains, numbers: Array, wanted: Array, empty: bool, places: Array) -> int:
+def _mark(chains: Chains, wanted: Array, masks: Array) -> None:
+    """Give each block a bit for each lane whose row's entry in `wanted` is 1. Unused lanes may get one too."""
+    rows, width, last = chains.rows, chains.row_bytes, np.uint64(len(wanted) - 1)
+    for block in range(len(masks)):
+        mask = 0
+        for lane in range(LANES):
+            mask |= signed(wanted[min(np.uint64(number_at(rows, width, block * LANES + lane)), last)]) << lane
+        masks[block] = mask
+
+
+@compiled
+def _find(chains: Chains, numbers: Array, masks: Array, empty: bool, places: Array) -> int:
     """Fill `places` from the lists `numbers`, one after another, and empty those lists if asked. Returns how many.
 
-    Unless `wanted` is empty, it leaves out the rows whose entry there is 0.
+    Unless `masks` is empty, it takes only the lanes that `_mark` has set there.
     """
     count = 0
     for number in numbers:
         block, filled = chains.heads[number], (_last_place(chains, number) & (LANES - 1)) + 1
         while block != NOWHERE:
             following = chains.nexts[block]
-            ask_for_rows(chains, following * LANES)
-            for place in range(block * LANES, block * LANES + filled):
-                if not len(wanted) or wanted[np.uint64(row_at(chains, place))]:
+            if len(masks):
+                lanes = signed(masks[block]) & ((1 << filled) - 1)
+                while lanes:
+                    places[np.uint64(count)] = block * LANES + lowest_bit(lanes)
+                    count, lanes = count + 1, lanes & (lanes - 1)
+            else:
+                ask_for_rows(chains, following * LANES)
+                for place in range(block * LANES, block * LANES + filled):
                     places[np.uint64(count)] = place
                     count += 1
             if empty:
@@ -118,24 +135,32 @@ def _find(chains: Chains, numbers: Array, wanted: Array, empty: bool, places: Ar
 
 
 @compiled
-def _copy(chains: Chains, wanted: Array, copy: Chains) -> None:
-    """Add the rows whose entry in `wanted` is not 0 to the same lists of `copy`, or to its only list. Its lists must be
+def _count(chains: Chains, masks: Array, counts: Array) -> None:
+    """Add to each list's entry in `counts` its lanes that `_mark` has set in `masks`."""
+    for number in range(len(chains.heads)):
+        block, filled = chains.heads[number], (_last_place(chains, number) & (LANES - 1)) + 1
+        while block != NOWHERE:
+            counts[number] += count_ones(signed(masks[block]) & ((1 << filled) - 1))
+            block, filled = chains.nexts[block], LANES
+
+
+@compiled
+def _copy(chains: Chains, masks: Array, copy: Chains) -> None:
+    """Add the lanes that `_mark` has set in `masks` to the same lists of `copy`, or to its only list. Its lists must be
     empty, and have room.
     """
     for number in range(len(chains.heads)):
         block, filled = chains.heads[number], (_last_place(chains, number) & (LANES - 1)) + 1
         own = min(number, len(copy.heads) - 1)
         while block != NOWHERE:
-            following = chains.nexts[block]
-            ask_for_rows(chains, following * LANES)
-            for place in range(block * LANES, block * LANES + filled):
-                row = row_at(chains, place)
-                if wanted[np.uint64(row)]:
-                    if copy.sizes[own] % LANES == 0:
-                        copy.nexts[copy.spare[1]], copy.heads[own] = copy.heads[own], copy.spare[1]
-                        copy.spare[1] += 1
-                    copy.sizes[own] += 1
-                    _put(copy, _last_place(copy, own), row, chains.signatures, place)
+            following, lanes = chains.nexts[block], signed(masks[block]) & ((1 << filled) - 1)
+            while lanes:
+                place, lanes = block * LANES + lowest_bit(lanes), lanes & (lanes - 1)
+                if copy.sizes[own] % LANES == 0:
+                    copy.nexts[copy.spare[1]], copy.heads[own] = copy.heads[own], copy.spare[1]
+                    copy.spare[1] += 1
+                copy.sizes[own] += 1
+                _put(copy, _last_place(copy, own), row_at(chains, place), chains.signatures, place)
             block, filled = following, LANES
 
 
@@ -183,12 +208,6 @@ def _renumber(chains: Chains, renumbered: Array, blocks: int) -> None:
 
 def _blocks_for(rows: int, count: int) -> int:
     return (rows + count * (LANES - 1)) // LANES
-
-
-def _marked(rows: Array, size: int) -> Array:
-    wanted = np.zeros(max(size, 1), np.uint8)
-    wanted[rows] = 1
-    return wanted
 
 
 class Lists:
@@ -239,35 +258,44 @@ class Lists:
         """Add each row, with its signature, to the list that `numbers` names."""
         _add(self.chains, rows.astype(np.int32, copy=False), numbers.astype(np.uint16, copy=False), signatures)
 
-    def _places(self, numbers: Array, wanted: Array, empty: bool) -> Array:
+    def masks_of(self, rows: Array, size: int) -> Array:
+        """For each block, a bit for each lane that holds one of these of `size` rows. Unused lanes may have one too."""
+        wanted, masks = np.zeros(size + 1, np.uint8), np.empty(self._spare[1], np.uint16)
+        wanted[rows] = 1
+        _mark(self.chains, wanted, masks)
+        return masks
+
+    def _places(self, numbers: Array, masks: Array, empty: bool) -> Array:
         places = np.empty(int(self.sizes[numbers].sum()), np.int32)
-        return places[: _find(self.chains, numbers, wanted, empty, places)]
+        return places[: _find(self.chains, numbers, masks, empty, places)]
 
     def take_out(self, numbers: Array) -> tuple[Array, Array]:
         """Empty some lists. Returns the places that their points keep until the next `add`, and each point's list."""
         owners = np.repeat(numbers, self.sizes[numbers])
-        return self._places(numbers, _EVERY_ROW, True), owners
+        return self._places(numbers, EVERY_ROW, True), owners
 
-    def places_of(self, rows: Array, size: int) -> Array:
-        """Where these ascending rows are, of `size` rows in all. It reads every list."""
-        places = self._places(np.arange(len(self.sizes)), _marked(rows, size), False)
+    def places_of(self, masks: Array) -> Array:
+        """Where the rows are that `masks_of` was given, in ascending order of those rows."""
+        places = self._places(np.arange(len(self.sizes)), masks, False)
         return places[np.argsort(self.rows_at(places))]
 
-    def count_in(self, numbers: Array, rows: Array, size: int) -> int:
-        """How many of these rows, of `size` rows in all, are in some lists."""
-        return len(self._places(numbers, _marked(rows, size), False))
+    def counts_of(self, masks: Array) -> Array:
+        """How many of the rows that `masks_of` was given are in each list."""
+        counts = np.zeros(len(self.sizes), np.int64)
+        _count(self.chains, masks, counts)
+        return counts
 
-    def copy_of(self, rows: Array, size: int, in_one_list: bool) -> "Lists":
-        """Lists that hold only these of `size` rows."""
+    def copy_of(self, masks: Array, count: int, in_one_list: bool) -> "Lists":
+        """Lists that hold only the `count` rows that `masks_of` was given."""
         copy = Lists(1 if in_one_list else len(self.sizes))
-        copy._provide(_blocks_for(len(rows), len(copy.sizes)), width_for(size))
-        _copy(self.chains, _marked(rows, size), copy.chains)
+        copy._provide(_blocks_for(count, len(copy.sizes)), self._rows.width // LANES)
+        _copy(self.chains, masks, copy.chains)
         return copy
 
     def by_row(self, size: int) -> tuple[Array, Array]:
         """The list (size,) and the signature (size, 8) of each row."""
         chains, every = self.chains, np.arange(len(self.sizes))
-        places, numbers = self._places(every, _EVERY_ROW, False), np.full(size, UNLISTED, np.uint16)
+        places, numbers = self._places(every, EVERY_ROW, False), np.full(size, UNLISTED, np.uint16)
         rows = self.rows_at(places)
         numbers[rows] = np.repeat(every.astype(np.uint16), self.sizes)
         return numbers, read_signatures(chains.signatures, places, rows, size)

@@ -20,18 +20,20 @@ from .signature_scan import Searched
 
 # Queries are projected in runs of this many, which bounds the scratch space.
 _RUN = 2048
-_SMALL_SEGMENT = 20_000
+_SMALL_SEGMENT, _MOST_CAUTION = 20_000, 2.0
 _USUAL_CANDIDATES = 4096
 # Points count as copies if their squared distance is below this share of a signature's squared error.
 _COPIES = 0.1
 _NO_TRACE = np.empty((0, 0, 2), np.float32)
 # A search among more than this share of the points reads the usual lists, and one among at most this many scans all.
 _NEARLY_ALL, _ONE_LIST = 0.75, 1024
+# Copying the points pays from this many queries, times the points' share of their segment.
+_MASKED_QUERIES = 32
 # For this many queries or more, the points are decoded and all compared, if they are at most this many for each query.
 _MANY_QUERIES, _DECODED_FOR_EACH = 16, 512
 # Beyond this many points probing is quicker, unless they all lie far from the queries.
 _DECODED, _DECODED_IF_FAR = 2**14, 2**17
-# The points that pass a filter may all be far from the query, where the trials' reach is too short by this factor.
+# The points that pass a filter may be farther from a query than the trials' neighbours were, so the reach grows by this.
 _FURTHER = 1.3
 #: The reach of the probing, the margin of the signatures, and the fewest points to scan.
 _Effort = tuple[float, float, float]
@@ -44,13 +46,16 @@ class _Part(NamedTuple):
     segment: Segment
     searched: Searched
     size: int
+    #: Unless they are all of the segment's points or are in one list: how many of them each list has.
+    counts: Array | None = None
 
     @property
     def caution(self) -> float:
         """A factor for the margin. A small part may hold just one corner of the data, so that queries are unlike its
         trials, and measuring more of it costs little. A head's signatures cover only the first numbers of its vectors.
         """
-        return math.inf if self.segment.is_head else min(max(math.sqrt(_SMALL_SEGMENT / max(self.size, 1)), 1.0), 2.0)
+        wanted = max(math.sqrt(_SMALL_SEGMENT / max(self.size, 1)), 1.0)
+        return math.inf if self.segment.is_head else min(wanted, _MOST_CAUTION)
 
     @property
     def reach_unit(self) -> float:
@@ -75,25 +80,30 @@ def search(segments: Sequence[Segment], view: Visibility, queries: Array, effort
 def search_among(
     segments: Sequence[Segment], view: Visibility, slots: Array, queries: Array, effort: _Effort, heaps: _Heaps
 ) -> None:
-    """As `search`, but only among the ascending `slots`.
+    """As `search`, but only among the ascending `slots`, which the view must see.
 
-    Their signatures are copied into lists of their own. So the search wastes nothing on other points, and probes as far
-    from the query as it must to find these.
+    No other point counts towards the search's effort, so it probes as far from the query as it must to find these.
     """
-    if len(slots) > _NEARLY_ALL * view.visible:
-        ranks = np.zeros(len(view.ranks), np.uint8)
-        ranks[slots] = view.ranks[slots]
-        parts, view = list(map(_whole, segments)), view._replace(ranks=ranks)
+    parts = []
+    for segment in segments:
+        start, end = slots.searchsorted([segment.first, segment.slots.stop]).tolist()
+        rows = slots[start:end] - segment.first
+        if len(rows) and _is_worth_decoding(segment, rows, queries):
+            _scan_decoded(segment, rows, queries, heaps)
+        elif len(rows):
+            parts.append(_part_among(segment, rows, len(queries)))
+    _search(parts, view._replace(rank=DEAD, time_bytes=0), queries, (effort[0] * _FURTHER, *effort[1:]), heaps)
+
+
+def _part_among(segment: Segment, rows: Array, queries: int) -> _Part:
+    masks, share = segment.masks_of(rows), len(rows) / segment.size
+    if len(rows) <= _ONE_LIST:
+        return _Part(segment, segment.narrowed(masks, len(rows), in_one_list=True), len(rows))
+    if share > _NEARLY_ALL or queries <= _MASKED_QUERIES * share:
+        searched = segment.searched._replace(masks=masks)
     else:
-        parts = []
-        for segment in segments:
-            start, end = slots.searchsorted([segment.first, segment.slots.stop]).tolist()
-            rows = slots[start:end] - segment.first
-            if len(rows) and _is_worth_decoding(segment, rows, queries):
-                _scan_decoded(segment, rows, queries, heaps)
-            elif len(rows):
-                parts.append(_Part(segment, segment.narrowed(rows, in_one_list=len(rows) <= _ONE_LIST), len(rows)))
-    _search(parts, view, queries, (effort[0] * _FURTHER, effort[1], effort[2]), heaps)
+        searched = segment.narrowed(masks, len(rows), in_one_list=False)
+    return _Part(segment, searched, len(rows), segment.routing.lists.counts_of(masks))
 
 
 def _is_worth_decoding(segment: Segment, rows: Array, queries: Array) -> bool:
@@ -103,9 +113,9 @@ def _is_worth_decoding(segment: Segment, rows: Array, queries: Array) -> bool:
 
 
 def _lie_far(segment: Segment, rows: Array, queries: Array) -> bool:
-    """Whether these rows are under half as common in the first queries' nearest lists as they are elsewhere."""
-    coordinates = project(segment.codec.transform, queries[:_MANY_QUERIES]).coordinates
-    return 2 * segment.routing.share_near(coordinates, rows, segment.size) < len(rows) / segment.size
+    """Whether these rows lie far from most of the first queries."""
+    coordinates, routing = project(segment.codec.transform, queries[:_MANY_QUERIES]).coordinates, segment.routing
+    return bool(routing.lie_far(coordinates, routing.lists.counts_of(segment.masks_of(rows))).mean() > 0.5)
 
 
 def _scan_decoded(segment: Segment, rows: Array, queries: Array, heaps: _Heaps) -> None:
@@ -135,10 +145,17 @@ def _search_part(
 ) -> None:
     many_lists = len(part.searched.chains.heads) > 1
     order = part.segment.routing.nearby_together(queries.coordinates) if many_lists else np.arange(len(queries.tails))
-    effort = effort[0] * part.reach_unit, effort[1], effort[2]
-    done = search_loops.search(part.searched, view, queries, order, effort, _USUAL_CANDIDATES, heaps, trace)
-    if done < len(order):
-        search_loops.search(part.searched, view, queries, order[done:], effort, part.size + 2 * LANES, heaps, trace)
+    (reach, margin, fewest), searched = effort, part.searched
+    usual = reach * part.reach_unit, margin, fewest
+    turns = [(order, usual)]
+    if part.counts is not None and (far := part.segment.routing.lie_far(queries.coordinates, part.counts)[order]).any():
+        # Trials say nothing of neighbours that lie far from their query. Those may be in any list.
+        thorough = math.inf, margin * max(_MOST_CAUTION / part.caution, 1.0), fewest
+        turns = [(order[~far], usual), (order[far], thorough)]
+    for own, terms in turns:
+        done = search_loops.search(searched, view, queries, own, terms, _USUAL_CANDIDATES, heaps, trace)
+        if done < len(own):
+            search_loops.search(searched, view, queries, own[done:], terms, part.size + 2 * LANES, heaps, trace)
 
 
 def run_trials(segment: Segment, view: Visibility, vectors: Array, calibration: Calibration) -> None:

@@ -174,10 +174,13 @@ class Routing:
         first_few = self.quantizer._replace(lengths=self.quantizer.lengths[:BLOCK])
         return np.argsort(assign(first_few, self.rounded(coordinates)))
 
-    def share_near(self, coordinates: Array, rows: Array, size: int) -> float:
-        """The share that these of `size` rows have of the lists nearest to some points."""
-        numbers = np.unique(assign(self.quantizer, self.rounded(coordinates)))
-        return self.lists.count_in(numbers, rows, size) / max(int(self.lists.sizes[numbers].sum()), 1)
+    def lie_far(self, coordinates: Array, counts: Array) -> Array:
+        """For each of some points, whether a subset is under half as common in its nearest list as in all the lists.
+        The subset has these `counts` in the lists.
+        """
+        numbers, sizes = assign(self.quantizer, self.rounded(coordinates)), self.lists.sizes
+        far: Array = counts[numbers] <= sizes[numbers] * (counts.sum() / sizes.sum() / 2)
+        return far
 
     def is_sparse(self, rows: int) -> bool:
         """Whether a segment has shrunk so far that it has too many lists."""

@@ -14,6 +14,7 @@ from ...quantization.codec import Codec
 from ...quantization.planes import SIGNATURE_PLANES, SIGNATURE_WORDS
 from ...quantization.transform import Projected, project, unproject
 from ..coarse_quantizer import with_centroids
+from .lists import EVERY_ROW
 from .routing import Routing
 from .signature_scan import Searched
 
@@ -106,11 +107,16 @@ class Segment:
             routing.lists.chains,
             self.first,
             to_own_units,
+            EVERY_ROW,
         )
 
-    def narrowed(self, rows: Array, in_one_list: bool) -> Searched:
-        """The segment as a search reads it that is only among these rows."""
-        whole, chains = self.searched, self.routing.lists.copy_of(rows, self.size, in_one_list).chains
+    def masks_of(self, rows: Array) -> Array:
+        """The `masks` with which a search is only among these rows."""
+        return self.routing.lists.masks_of(rows, self.size)
+
+    def narrowed(self, masks: Array, count: int, in_one_list: bool) -> Searched:
+        """The segment with only the `count` rows of these `masks`, copied into lists of their own."""
+        whole, chains = self.searched, self.routing.lists.copy_of(masks, count, in_one_list).chains
         quantizer = with_centroids(whole.quantizer, whole.quantizer.centroids[:1]) if in_one_list else whole.quantizer
         codes = whole.codes._replace(signatures=chains.signatures, rows=chains.rows, row_bytes=chains.row_bytes)
         return whole._replace(codes=codes, quantizer=quantizer, chains=chains)
@@ -140,7 +146,7 @@ class Segment:
 
     def places_of(self, rows: Array) -> Array:
         """Where in the lists these ascending rows are."""
-        return self.routing.lists.places_of(rows, self.size)
+        return self.routing.lists.places_of(self.masks_of(rows))
 
     def decode(self, places: Array, width: int) -> Array:
         """The leading coordinates (count, width) that the codes at these places stand for."""

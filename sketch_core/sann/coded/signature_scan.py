@@ -8,7 +8,7 @@ from ...hashing.projection import BLOCK
 from ...native.heap import sift_down_numbers
 from ...native.jit import Array, inlined, signed
 from ...native.nibbles import sum_entries
-from ...native.simd import LANES, below, floats, least, load, lowest_bit, prefetch, smallest, store, words
+from ...native.simd import LANES, below, count_ones, floats, least, load, lowest_bit, prefetch, smallest, store, words
 from ...quantization.code_loops import Codes, read_headers
 from ...quantization.planes import SIGNATURE_PLANES, Planes
 from ...quantization.rough import Rough
@@ -42,13 +42,15 @@ class Searched(NamedTuple):
     #: The slot of its first row, and the factor from its squared distances to the vectors' own.
     first_slot: int
     to_own_units: float
+    #: For each block, a bit for each lane that is searched. If it is empty, all are.
+    masks: Array
 
 
 class Probe(NamedTuple):
     """The scratch space of one query."""
 
-    #: Each list's score, and a ring of the next blocks: each one's number, its count of points, its list's score, and
-    #: whether it is its list's first.
+    #: Each list's score, and a ring of the next blocks: each one's number, a bit for each of its points, its list's
+    #: score, and whether it is its list's first.
     scores: Array
     ring: Array
     #: The lowest score in each run of 64 lists.
@@ -109,22 +111,25 @@ def _next_list(probe: Probe) -> tuple[int, int]:
 
 @inlined
 def _read_ahead(
-    chains: Chains, probe: Probe, cursor: tuple[int, int, int, int], queued: int
+    segment: Searched, probe: Probe, cursor: tuple[int, int, int, int], queued: int
 ) -> tuple[int, int, int, int]:
     """Put the next block in the ring, and ask for its memory. The cursor holds that block, how many points it has, its
     list's score, and how many lists are left.
     """
-    block, filled, list_score, left = cursor
+    (block, filled, list_score, left), chains = cursor, segment.chains
     starts_a_list = block == NOWHERE
     while block == NOWHERE and left:
         (number, list_score), left = _next_list(probe), left - 1
         block, filled = signed(chains.heads[number]), ((signed(chains.sizes[number]) - 1) & (LANES - 1)) + 1
     entry = probe.ring[np.uint64(queued & (RING - 1))]
-    entry[0], entry[1], entry[2], entry[3] = block, filled, list_score, starts_a_list
+    entry[0], entry[1], entry[2], entry[3] = block, (1 << filled) - 1, list_score, starts_a_list
     if block == NOWHERE:
         return block, filled, list_score, left
-    ask_for_rows(chains, block * LANES)
-    ask_for_block(chains.signatures, block * LANES)
+    if len(segment.masks):
+        entry[1] &= segment.masks[np.uint64(block)]
+    if entry[1]:
+        ask_for_rows(chains, block * LANES)
+        ask_for_block(chains.signatures, block * LANES)
     following = signed(chains.nexts[np.uint64(block)])
     prefetch(chains.nexts, following)
     return following, signed(LANES), list_score, left
@@ -163,20 +168,22 @@ def scan(
     unit, gap = unit_of(best, noise), 0.0
     while count <= len(probe.places) - LANES:
         while queued < taken + RING - 1:
-            cursor, queued = _read_ahead(chains, probe, cursor, queued), queued + 1
+            cursor, queued = _read_ahead(segment, probe, cursor, queued), queued + 1
         entry, taken = probe.ring[np.uint64(taken & (RING - 1))], taken + 1
-        block, filled = signed(entry[0]), signed(entry[1])
+        block, lanes = signed(entry[0]), signed(entry[1])
         if entry[3]:
             nearest = entry[2] if scanned < _FEW or best[0] >= FAR else nearest
             # A gap counts for more once many points were scanned. That ends the longest searches, which gain least.
             gap = (entry[2] - nearest) * per_score * np.sqrt(np.sqrt(float(scanned)))
             if block == NOWHERE or (gap > reach * unit and scanned >= fewest):
                 return count
-        scanned += filled
+        if not lanes:
+            continue
+        scanned += count_ones(lanes)
         gains, constants, errors = read_headers(load(chains.signatures, block * SIGNATURE_BLOCK))
         sums = sum_entries(chains.signatures, block * SIGNATURE_BLOCK + PLANES_START, probe.tables, SIGNATURE_PLANES)
         estimates = floats(square) + constants - gains * (floats(sums) * floats(2 * step) + floats(2 * offset))
-        passing = below(estimates - errors * floats(margin * unit), floats(best[0])) & ((1 << filled) - 1)
+        passing = below(estimates - errors * floats(margin * unit), floats(best[0])) & lanes
         if passing:
             store(probe.lanes, 0, estimates)
             store(probe.lanes, LANES, errors)
