@@ -33,7 +33,7 @@ _MASKED_QUERIES = 32
 _MANY_QUERIES, _DECODED_FOR_EACH = 16, 512
 # Beyond this many points probing is quicker, unless they all lie far from the queries.
 _DECODED, _DECODED_IF_FAR = 2**14, 2**17
-# The points that pass a filter may be farther from a query than the trials' neighbours were, so the reach grows by this.
+# A filter's matches may be farther from a query than the trials' neighbours were, so the reach grows by this factor.
 _FURTHER = 1.3
 #: The reach of the probing, the margin of the signatures, and the fewest points to scan.
 _Effort = tuple[float, float, float]
