@@ -108,8 +108,8 @@ def keep_the_nearer(heap: _Heap, sq_distances: Array, slots: Array, scratch: Arr
     for i in range(count):
         taken[np.uint64(ranks[i])] = i
     # Points in descending order form a heap.
-    for rank in range(k):
-        _put_entry(heap, k - 1 - rank, (sq_distances[np.uint64(taken[rank])], slots[np.uint64(taken[rank])]))
+    for i in range(k):
+        _put_entry(heap, k - 1 - i, (sq_distances[np.uint64(taken[i])], slots[np.uint64(taken[i])]))
 
 
 @inlined
