@@ -1,11 +1,12 @@
 """The messages between workers. Their tags and fields are a wire format, which earlier releases also read."""
 
+from functools import lru_cache
 from typing import Any
 
 import msgspec
 
 from ...serde.queries import Partition
-from ..state.coverage import Answer
+from ..state.coverage import Answer, Flawless
 from ..tasks.asking import Parts
 
 #: A topic, a partition, and the next offset that it must have reached.
@@ -23,7 +24,8 @@ class Request(msgspec.Struct, tag="Request"):
     vectors: bytes
     options: dict[str, Any]
     at: int
-    partitions: list[Needed]
+    #: A list of `Needed`, for `read_needed`.
+    partitions: msgspec.Raw
     wait_s: float
     protocol: int = 1
     after: dict[str, int] = {}
@@ -57,6 +59,15 @@ class Results(msgspec.Struct, tag="Results"):
 
     id: str
     parts: Parts
+
+
+class PooledResults(msgspec.Struct, tag="PooledResults"):
+    """What one worker's partitions said from the copy of their points."""
+
+    id: str
+    #: Each one's `Flawless`, for `read_shards`.
+    shards: msgspec.Raw
+    partial: Any
 
 
 class News(msgspec.Struct, tag="News"):
@@ -119,5 +130,14 @@ class Surveyed(msgspec.Struct, tag="Surveyed"):
     part: dict[str, Any]
 
 
-Message = Survey | Surveyed | Request | Claim | Result | Results | News | Presence | Owned | Forward | Forwarded
+_Response = Claim | Result | Results | PooledResults | Forwarded | Surveyed
+Message = Request | Survey | News | Presence | Owned | Forward | _Response
 decode_message = msgspec.msgpack.Decoder(Message).decode
+# These two parts of a message seldom differ from those of the one before, and are most of the work of decoding it.
+read_needed = lru_cache(32)(msgspec.msgpack.Decoder(frozenset[Needed]).decode)
+read_shards = lru_cache(256)(msgspec.msgpack.Decoder(dict[Partition, Flawless]).decode)
+
+
+def encoded(value: object) -> msgspec.Raw:
+    """A part of a message that is encoded ahead of the rest."""
+    return msgspec.Raw(msgspec.msgpack.encode(value))

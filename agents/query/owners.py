@@ -3,9 +3,11 @@
 import time
 from collections.abc import Mapping
 
+import msgspec
+
 from ...serde.queries import Partition
 from ..transport.redis_link import SILENCE_S
-from .messages import Needed, Owned
+from .messages import Needed, Owned, encoded
 
 
 class Owners:
@@ -15,6 +17,8 @@ class Owners:
         #: For each stream, the address of the worker that last named each partition.
         self._addresses: dict[str, dict[Partition, str]] = {}
         self._heard_at: dict[str, float] = {}
+        #: For each stream, the needs that were last split, and their shares.
+        self._latest: dict[str, tuple[Mapping[Partition, int], dict[str, msgspec.Raw]]] = {}
 
     def hear(self, owned: Owned) -> None:
         """Take in another worker's heartbeat."""
@@ -24,12 +28,16 @@ class Owners:
         # A worker that has no partition, or is leaving, is not to be asked.
         self._heard_at[owned.sender] = now if owned.shards else now - SILENCE_S
         for stream, topic, number in owned.shards:
-            self._addresses.setdefault(stream, {})[topic, number] = owned.sender
+            if (addresses := self._addresses.setdefault(stream, {})).get((topic, number)) != owned.sender:
+                addresses[topic, number] = owned.sender
+                self._latest.pop(stream, None)
 
-    def split(self, stream: str, needs: Mapping[Partition, int]) -> dict[str, list[Needed]] | None:
-        """Each owner's share of the `needs`, by its address. It is None unless all of them are within reach."""
-        address_of, shares = self._addresses.get(stream, {}).get, dict[str, list[Needed]]()
-        for partition, offset in needs.items():
-            shares.setdefault(address_of(partition, ""), []).append((*partition, offset))
+    def split(self, stream: str, needs: Mapping[Partition, int]) -> Mapping[str, msgspec.Raw] | None:
+        """Each owner's share of the `needs` for a request, by its address. It is None unless all are within reach."""
+        if (latest := self._latest.get(stream)) is None or latest[0] != needs:
+            address_of, shares = self._addresses.get(stream, {}).get, dict[str, list[Needed]]()
+            for partition, offset in needs.items():
+                shares.setdefault(address_of(partition, ""), []).append((*partition, offset))
+            latest = self._latest[stream] = needs, {address: encoded(share) for address, share in shares.items()}
         since = time.monotonic() - SILENCE_S
-        return shares if all(self._heard_at.get(address, since) > since for address in shares) else None
+        return latest[1] if all(self._heard_at.get(address, since) > since for address in latest[1]) else None

@@ -15,8 +15,9 @@ from ..tasks.asking import Parts, ask_at_once, ask_tasks
 from ..tasks.partition_task import PartitionTask
 from ..tasks.pools import Pools
 from .checkpoint_cache import CheckpointCache
-from .messages import Claim, Message, Result, Results
-from .peers import OTHER_RELEASE, Peers
+from .messages import Claim, Message, PooledResults, Result, Results, read_shards
+from .peers import Peers
+from .responder import OTHER_RELEASE
 
 # Owners that are still working may use this share of a query's time before checkpoints are tried. All gathering ends at
 # the second share, which leaves time to send the reply.
@@ -106,8 +107,8 @@ class ScatterGather:
     def _ask_pool(self) -> bool:
         """Take this worker's part from the copy of its shards, if that will do. Returns whether all are settled."""
         pooled = None if any(self._needs.values()) else self._sources.pools.find(self._stream, self._request)
-        if pooled and (parts := pooled.answer(self._request)):
-            self._take_pooled(parts)
+        if pooled and (partial := pooled.answer(self._request)):
+            self._take_pooled(pooled.shards, partial)
         return len(self._settled) == len(self._needs)
 
     async def _ask_owners(self, name: str) -> None:
@@ -160,20 +161,22 @@ class ScatterGather:
         if isinstance(message, Claim):
             self._claimed.update(message.partitions)
         elif isinstance(message, Results):
-            (self._take_pooled if message.parts.pooled else self._take_parts)(message.parts)
+            self._take_parts(message.parts)
+        elif isinstance(message, PooledResults):
+            self._take_pooled(read_shards(bytes(message.shards)), message.partial)
         elif isinstance(message, Result):
             usable, key = OPS[self._request.op].least_protocol == 1, ShardKey(self._stream, *message.partition)
             self._take_parts(Parts([(message.partition, message.outcome if usable else f"{key}: {OTHER_RELEASE}")]))
 
-    def _take_pooled(self, parts: Parts) -> None:
-        given = parts.pooled.keys()
-        if given <= self._needs.keys() and self._settled.isdisjoint(given) and given.isdisjoint(self.refusals):
-            self.flawless |= parts.pooled
-            self.pooled.append(parts.partial)
-            self._settled.update(parts.pooled)
+    def _take_pooled(self, shards: dict[Partition, Flawless], partial: Any) -> None:
+        given = set(shards)
+        if not given.difference(self._needs) and self._settled.isdisjoint(given) and given.isdisjoint(self.refusals):
+            self.flawless |= shards
+            self.pooled.append(partial)
+            self._settled |= given
             self._wake_if_done()
         else:
-            self._claimed.update(given)
+            self._claimed |= given
 
     def _take_parts(self, parts: Parts) -> None:
         answers, flawless, refusals = {}, {}, {}

@@ -23,6 +23,7 @@ from ..query.checkpoint_cache import CheckpointCache
 from ..query.coordinator import Coordinator
 from ..query.handler import QueryHandler
 from ..query.peers import Peers
+from ..query.responder import Responder
 from ..query.roster import Roster
 from ..query.scatter_gather import Sources
 from ..tasks.pools import Pools
@@ -93,7 +94,8 @@ class Stage:
         self._task_manager = TaskManager(context, fetchers, join, on_crash)
         tasks = self._task_manager.tasks
         pools = Pools(tasks)
-        self._peers = Peers(context, tasks, pools, connections.peers_ends)
+        self._peers = Peers(context, tasks, connections.peers_ends)
+        self._responder = Responder(context, self._peers, tasks, pools)
         self._roster = Roster(context, self._peers, on_crash)
         self._checkpoint_cache = CheckpointCache(context)
         self._query_feed = QueryFeed(kafka, query_topic)

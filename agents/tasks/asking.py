@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...serde.queries import Partition
 from ..context.concurrency import Executor
@@ -24,9 +24,6 @@ class Parts(NamedTuple):
     outcomes: list[tuple[Partition, Answer | Flawless | str]]
     #: The processor time of the pass.
     seconds: float = 0.0
-    #: Shards that answered from one copy of their points have no outcomes. These are they, and the part of them all.
-    pooled: dict[Partition, Flawless] = {}  # noqa: RUF012
-    partial: Any = None
 
 
 def ask_at_once(needs: Mapping[PartitionTask, int], request: ShardRequest) -> Parts | None:

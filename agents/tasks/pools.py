@@ -5,7 +5,9 @@ Visiting a shard then costs far more than searching its points. So they are visi
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import msgspec
 
 from ...serde.queries import Partition
 from ...sketch_core.native.jit import frozen
@@ -18,7 +20,6 @@ from ..state.repartition import minds_new_partitions
 from ..state.shard import ShardKey
 from ..state.shard_pass import locked
 from ..state.shard_state import ShardState
-from .asking import Parts
 from .partition_task import PartitionTask
 
 # A copy lasts at most this long, and so does the finding that there can be none. Records are not held back so soon
@@ -34,15 +35,16 @@ class Pooled(NamedTuple):
     stream: StreamConfig
     pool: Pool
     shards: dict[Partition, Flawless]
-    #: How a request names these shards if it needs no offset of them.
+    #: Those as a message has them, and how a request names the shards if it needs no offset of them.
+    encoded_shards: msgspec.Raw
     asked: frozenset[tuple[str, int, int]]
 
-    def answer(self, request: ShardRequest) -> Parts | None:
+    def answer(self, request: ShardRequest) -> list[Any] | None:
         """The part of all the shards, or None if the request is too much work or is for other settings."""
         if request.kernel != self.stream.kernels[request.op] or not NEIGHBORS.is_light(request, len(self.pool)):
             return None
         nearest = self.pool.search(frozen(request.vectors), request.options["k"], request.options["radius"], request.at)
-        return Parts([], 0.0, self.shards, as_partial(nearest, self.stream.metric))
+        return as_partial(nearest, self.stream.metric)
 
 
 class Pools:
@@ -91,4 +93,5 @@ def _copy(states: Sequence[ShardState]) -> Pooled | None:
             return None
         state.excerpt, shards[state.key[1:]] = excerpt, flawless_of(state.shard, minds)
         excerpts.append(excerpt)
-    return Pooled(stream, Pool(excerpts, stream.metric), shards, frozenset((*each, 0) for each in shards))
+    in_messages = msgspec.Raw(msgspec.msgpack.encode(shards)), frozenset((*each, 0) for each in shards)
+    return Pooled(stream, Pool(excerpts, stream.metric), shards, *in_messages)

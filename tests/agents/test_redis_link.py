@@ -11,7 +11,7 @@ import redis
 
 from vecsketch.agents import load_config
 from vecsketch.agents.query import owners
-from vecsketch.agents.query.messages import Owned
+from vecsketch.agents.query.messages import Owned, encoded
 from vecsketch.agents.transport import redis_link
 from vecsketch.agents.transport.redis_link import ALL, RedisLink
 from vecsketch.cli.local.process import LOOPBACK, free_ports
@@ -145,9 +145,9 @@ def test_needs_are_split_only_while_every_owner_is_heard(monkeypatch):
     known.hear(Owned("a", [("s", "t", 0), ("s", "t", 1), ("other", "t", 2)]))
     assert known.split("s", needs) is None
     known.hear(Owned("b", [("s", "t", 1), ("s", "t", 2)]))
-    assert known.split("s", needs) == {"a": [("t", 0, 0)], "b": [("t", 1, 5), ("t", 2, 0)]}
+    assert known.split("s", needs) == {"a": encoded([("t", 0, 0)]), "b": encoded([("t", 1, 5), ("t", 2, 0)])}
     known.hear(Owned("b", []))
-    assert (known.split("s", needs), known.split("s", {("t", 0): 0})) == (None, {"a": [("t", 0, 0)]})
+    assert (known.split("s", needs), known.split("s", {("t", 0): 0})) == (None, {"a": encoded([("t", 0, 0)])})
     later = time.monotonic() + owners.SILENCE_S
     monkeypatch.setattr(owners.time, "monotonic", lambda: later)
     assert known.split("s", {("t", 0): 0}) is None

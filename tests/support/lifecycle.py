@@ -70,11 +70,9 @@ def virtual_time():
 
 def _said(parts, request):
     """Each shard's next offset, and the result."""
-    outcomes = [*parts.outcomes, *parts.pooled.items()]
-    offsets = {
-        name: each.coverage["next_offset"] if isinstance(each, Answer) else each.next_offset for name, each in outcomes
-    }
-    return offsets, OPS["neighbors"].combine([parts.partial or outcomes[0][1].partial], request)
+    (first, carrier), *others = parts.outcomes
+    offsets = {name: getattr(each, "next_offset", None) for name, each in others}
+    return offsets | {first: carrier.coverage["next_offset"]}, OPS["neighbors"].combine([carrier.partial], request)
 
 
 class SimulatedLog:
@@ -174,8 +172,9 @@ class Worker:
         if pooled := self.pools.find("s", request):
             tasks = [self.manager.tasks.get(ShardKey("s", *partition)) for partition in pooled.shards]
             parts = all(tasks) and ask_at_once(dict.fromkeys(tasks, 0), request)
-            answer = pooled.answer(request)
-            self.world.met["pooled" if parts and _said(parts, request) == _said(answer, request) else "stale pool"] += 1
+            offsets = {name: each.next_offset for name, each in pooled.shards.items()}
+            said = offsets, OPS["neighbors"].combine([pooled.answer(request)], request)
+            self.world.met["pooled" if parts and _said(parts, request) == said else "stale pool"] += 1
 
     def _read(self, feed):
         records, part = self.world.logs[KEYS[feed.partition[1]]].records, Fetched(feed, *[feed.next_offset] * 2)
