@@ -44,15 +44,25 @@ def write_pages(output, blocks):
         sys.exit(f"no page in docs/benchmarks has a place for {', '.join(sorted(unplaced))}")
 
 
+def choose_blas_kernels():
+    """Give the peers the best that this processor runs. faiss's OpenBLAS falls back on SSE where it does not know the
+    processor, which halves the speed of its exact scan.
+    """
+    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        os.environ.pop(name, None)
+    flags = Path("/proc/cpuinfo").read_text().split()
+    for flag, kernels in (("avx2", "Haswell"), ("avx512vl", "SkylakeX")):
+        if flag in flags:
+            os.environ["OPENBLAS_CORETYPE"] = kernels
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true")
     parser.add_argument("--only", choices=SUITES, action="append")
     options = parser.parse_args()
-    # One thread each, and no override that would hold the peers' BLAS to an older processor.
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
-    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
-        os.environ.pop(name, None)
+    choose_blas_kernels()
 
     from vecsketch.agents.runtime.warm_up import warm_up_everything
 

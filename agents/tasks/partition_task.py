@@ -70,7 +70,7 @@ class PartitionTask:
         self._log_state = LogState(None, 0, 0)
         self._growth_logged = 0
         self._catch_up = (0, 0.0)
-        #: Whether the last checkpoint holds every batch, and how many batches there have been.
+        #: Whether no batch has come since the last checkpoint or restore, and how many batches there have been.
         self._is_saved, self._batches = False, 0
 
     async def run(self) -> None:
@@ -210,7 +210,7 @@ class PartitionTask:
         # A read error stays reported until a record gets through, unless the restore has moved past that place.
         if not self._reopening or offset >= log_end or self.phase is Phase.HALTED:
             self.problem = None
-        self.state, self._reopening = state, False
+        self.state, self._reopening, self._is_saved = state, False, True
         self._catch_up = (log_end, time.monotonic() + _CATCH_UP_S)
         note_partitions(state.shard, partitions, log_end, int(time.time() * 1000))
         if not self._leaving:
@@ -268,9 +268,11 @@ class PartitionTask:
 
     async def _checkpoint(self, state: ShardState) -> bool:
         metrics, started = self._context.metrics, time.monotonic()
+        # A turn with nothing to save may wait for a thread until a burst has begun. It then leaves that to the next.
+        calm_at = state.progress.next_offset if self._is_saved else None
         self._is_saved, batches = False, self._batches
         try:
-            outcome = await self._context.store_executor.run(self._save, state)
+            outcome = await self._context.store_executor.run(self._save, state, calm_at)
         except MissingRunError as error:
             self.reopen(f"{self.key}: {error}", trusted=False)
             return False
@@ -282,6 +284,9 @@ class PartitionTask:
             return False
         except TornShard:
             self.state = None
+            return False
+        if outcome is None:
+            self.safe_at = started
             return False
         if self.save_problem:
             log.info("%s: checkpoints have resumed", self.key)
@@ -299,7 +304,9 @@ class PartitionTask:
             self._membership.record(self.key, mark)
         return True
 
-    def _save(self, state: ShardState) -> str:
+    def _save(self, state: ShardState, calm_at: int | None) -> str | None:
+        if calm_at is not None and (feed := self.feed) and feed.next_offset > calm_at and self._is_in_burst:
+            return None
         started, written, store = time.thread_time(), state.checkpointer.written, self._context.store
         try:
             outcome, wanted = state.checkpoint(store), self._wanted()

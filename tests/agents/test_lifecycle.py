@@ -2,7 +2,8 @@
 
 import asyncio
 from collections import Counter
-from itertools import pairwise
+from itertools import count, pairwise
+from types import SimpleNamespace
 
 import pytest
 import redis
@@ -83,3 +84,28 @@ def test_a_long_burst_is_checkpointed_as_often_as_ever(valkey):
     times = list(saves_of_a_burst(valkey, 600).values())
     assert len(times) >= 4
     assert all(1.9 < later - earlier < 2.3 for earlier, later in pairwise([0, *times]))
+
+
+@pytest.mark.parametrize("turn", [0, 1])
+def test_a_turn_that_is_overtaken_by_a_burst_leaves_it_to_the_next(valkey, turn):
+    async def run():
+        world, key, offsets = World(valkey, 0, "stop"), KEYS[0], {0}
+        await world.workers[0].assign(key)
+        task = world.workers[0].manager.tasks[key]
+        store, turns = task._context.store_executor, count()
+
+        async def after_a_wait(work, *arguments):
+            if work == task._save and next(turns) == turn:
+                await world.produce(key, 160)
+                await asyncio.sleep(0.6)
+                assert 0 < task.state.progress.next_offset < 160 - 64
+            return await store.run(work, *arguments)
+
+        task._context.store_executor = SimpleNamespace(run=after_a_wait)
+        while 160 not in offsets:
+            await asyncio.sleep(0.02)
+            offsets.add((task.state and task.state.saved and task.state.saved.progress.next_offset) or 0)
+        return offsets
+
+    with virtual_time() as runner:
+        assert min(runner.run(run()) - {0}) >= 160 - 64
