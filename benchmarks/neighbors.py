@@ -1,11 +1,10 @@
 """S-ANN beside faiss and turbovec: true recall at equal bytes, speed at equal recall, and with memory to spare."""
 
 import faiss
-import numpy as np
 
 from vecsketch.sketch_core import SANN
 
-from . import datasets, neighbor_peers
+from . import ample_memory, datasets, neighbor_peers
 from .harness import feed, megabytes, race
 from .neighbor_quality import as_numbers, overlap
 
@@ -93,19 +92,9 @@ def equal_bytes(report):
 
 
 def everything_fits(report):
-    rows = []
-    for name, count in (("Fashion-MNIST", STORED), ("MiniLM", 100_000), ("SIFT", report.pick(STORED, 200_000))):
-        data, forms = Data(name, count), ("auto", "int8")
-        sketches = [data.sketch(storage=form) for form in forms]
-        inserts = race(*(lambda form=form, data=data: data.sketch(storage=form) for form in forms), rounds=2)
-        batches = race(
-            *(lambda ann=ann, data=data: ann.query(data.queries, K, threads=1) for ann in sketches), rounds=5
-        )
-        singles = race(*(lambda ann=ann, data=data: [ann.query(one, K) for one in data.queries] for ann in sketches))
-        for form, ann, *seconds in zip(forms, sketches, batches, singles, inserts, strict=True):
-            speeds = (f"{each:,.0f}" for each in np.array([QUERIES, QUERIES, count]) / seconds)
-            rows.append([f"{name}, {count:,}", f"`{form}`", megabytes(ann.nbytes), f"{data.recall(ann):.3f}", *speeds])
-    headers = ["Data", "`storage`", "MB", "Recall", "Queries a second", "One at a time", "Inserts a second"]
+    sizes = ("Fashion-MNIST", STORED), ("MiniLM", 100_000), ("SIFT", report.pick(STORED, 200_000))
+    rows = [row for name, count in sizes for row in ample_memory.rows(Data(name, count))]
+    headers = ["Data", "Sketch", "MB", "Recall", "Queries a second", "One at a time", "Inserts a second"]
     report.table("everything-fits", headers, rows)
 
 
