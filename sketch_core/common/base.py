@@ -235,9 +235,9 @@ class Sketch(ABC):
         times = np.asarray(timestamps)
         if times.shape not in ((), (count,)):
             raise ValueError(f"expected one timestamp or {count}, got {times.size}")
-        if times.dtype.kind not in "iuf" or not ((times >= 0) & (times <= MAX_TIME)).all():
+        if times.dtype.kind not in "iuf" or not 0 <= times.min(initial=0) <= times.max(initial=0) <= MAX_TIME:
             raise ValueError(f"timestamps must be numbers from 0 to {MAX_TIME:,}")
-        return np.broadcast_to(times, count).astype(np.int64)
+        return times.astype(np.int64) if times.ndim else np.full(count, times.astype(np.int64))
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in self.params.items() if value is not None and name != "center"}

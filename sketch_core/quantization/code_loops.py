@@ -115,12 +115,22 @@ def read_headers(headers: Any) -> tuple[Any, Any, Any]:
     return lengths * _field(headers, _GAIN), constants, lengths * _field(headers, _SPREAD)
 
 
-def misfits(headers: Array) -> Array:
-    """The logarithms (2, headers) of each code's expected squared error and squared length, in eighths of an octave."""
-    wide = headers.astype(np.int64)
-    gains, spreads = ((wide >> low & (1 << width) - 1) + 8 * least for low, width, _, least in (_GAIN, _SPREAD))
-    squares = wide >> _LENGTH[0] + _LENGTH[2] - 4
-    return np.array([squares + 2 * (np.maximum(gains, spreads) - 8 * _SPREAD[3]), squares])
+@inlined
+def _eighths(header: int, field: tuple[int, int, int, int]) -> int:
+    lowest, width, _, exponent = field
+    return (header >> lowest & (1 << width) - 1) + 8 * exponent
+
+
+@compiled
+def note_misfits(signatures: Array, misfits: Array) -> None:
+    """Fill `misfits` (2, count) with the logarithms of the expected squared error and the squared length of each of
+    `signatures` (count, 8), in eighths of an octave.
+    """
+    for i in range(len(signatures)):
+        header = signed(signatures[i, 0])
+        square = header >> _LENGTH[0] + _LENGTH[2] - 4
+        blur = max(_eighths(header, _GAIN), _eighths(header, _SPREAD)) - 8 * _SPREAD[3]
+        misfits[0, i], misfits[1, i] = square + 2 * blur, square
 
 
 @inlined

@@ -7,7 +7,7 @@ bytes, and so on through the planes. A point's place is its block's number times
 import numpy as np
 
 from ..native.jit import CACHE_LINE, Array, compiled, inlined, signed
-from ..native.simd import LANES, prefetch
+from ..native.simd import LANES, load, load_bytes, prefetch, store, words
 from .planes import SIGNATURE_PLANES, SIGNATURE_WORDS
 
 #: The size of a block, and where its planes start.
@@ -77,19 +77,36 @@ def copy_signature(blocks: Array, place: int, sources: Array, source: int) -> No
         blocks[np.uint64(planes + at)] = sources[np.uint64(their_planes + at)]
 
 
+@inlined
+def _read_block(blocks: Array, start: int, by_word: Array) -> None:
+    """Fill `by_word` (8 * 16,) with each lane's header, then each lane's first plane, and so on."""
+    store(by_word, 0, load(blocks, start))
+    for plane in range(SIGNATURE_PLANES):
+        lanes = words(0)
+        for byte in range(4):
+            lanes = lanes + (load_bytes(blocks, start + PLANES_START + (4 * plane + byte) * LANES) << words(8 * byte))
+        store(by_word, (plane + 1) * LANES, lanes)
+
+
 @compiled
-def _read_all(blocks: Array, places: Array, rows: Array, signatures: Array) -> None:
-    """Fill the `rows` (count,) of `signatures` (any, 8) from `places` (count,)."""
+def _read_all(blocks: Array, places: Array, rows: Array, by_word: Array, signatures: Array) -> None:
+    """Fill the `rows` (count,) of `signatures` (any, 8) from `places` (count,), which mostly come a block at a time."""
+    start = -1
     for i in range(len(places)):
         ahead = min(i + _AHEAD, len(places) - 1)
         prefetch(signatures, signed(rows[ahead]) * SIGNATURE_WORDS)
         if block_start(places[ahead]) != block_start(places[ahead - 1]):
             ask_for_block(blocks, signed(places[ahead]))
-        read_signature(blocks, signed(places[i]), signatures[np.uint64(rows[i])])
+        if block_start(places[i]) != start:
+            start = block_start(places[i])
+            _read_block(blocks, start, by_word)
+        signature, lane = signatures[np.uint64(rows[i])], places[i] & (LANES - 1)
+        for word in range(SIGNATURE_WORDS):
+            signature[word] = by_word[np.uint64(word * LANES + lane)]
 
 
 def read_signatures(blocks: Array, places: Array, rows: Array, size: int) -> Array:
     """Signatures (size, 8), with those of `places` in their `rows`, and zeros in any others. Both are int32."""
     signatures = np.zeros((size, SIGNATURE_WORDS), np.uint32)
-    _read_all(blocks, places, rows, signatures)
+    _read_all(blocks, places, rows, np.empty(SIGNATURE_WORDS * LANES, np.uint32), signatures)
     return signatures

@@ -35,7 +35,6 @@ _NO_CENTROID = 2**30
 #: The score of a list that `take_nearest` has given out.
 TAKEN = 2**31 - 1
 _ITERATIONS = 4
-LIST_MASK = 2**32 - 1
 
 
 class CoarseQuantizer(NamedTuple):
@@ -68,7 +67,9 @@ def with_centroids(quantizer: CoarseQuantizer, centroids: Array) -> CoarseQuanti
     padded[:count] = centroids
     packed = (padded.view(np.uint8) ^ 0x80).view(np.uint32).reshape(-1, BLOCK, bits // 4).transpose(0, 2, 1).ravel()
     lengths = np.full(len(padded), _NO_CENTROID, np.int32)
-    lengths[:count] = np.square(centroids, dtype=np.int32).sum(axis=1)
+    # The sums are small integers, so float32 is exact.
+    real = centroids.astype(np.float32)
+    lengths[:count] = np.einsum("ij,ij->i", real, real)
     return quantizer._replace(centroids=np.array(centroids), packed=packed, lengths=lengths)
 
 
@@ -133,24 +134,27 @@ def _keep_best(quantizer: CoarseQuantizer, first: int, products: Any, best: tupl
 
 
 @inlined
-def _winner(best: tuple[Any, Any]) -> int:
-    """The lowest score over all lanes, above its list. Ties go to the lowest list."""
+def none_yet() -> tuple[Any, Any]:
+    """A point's best lists before any was compared."""
+    return words(_NO_CENTROID), words(0)
+
+
+@inlined
+def winner(best: tuple[Any, Any]) -> int:
+    """The list with the lowest score over all lanes. Ties go to the lowest list."""
     lowest, groups = best
     losing = words(0) - ((words(smallest(lowest)) - lowest) >> words(31))
     first = smallest(groups ^ ((groups ^ words(_NO_CENTROID)) & losing))
     lane = lowest_bit(below(lowest, words(smallest(lowest) + 1)) & below(groups, words(first + 1)))
-    return int(signed(smallest(lowest)) << 32 | first + lane)
+    return int(first + lane)
 
 
 @inlined
-def nearest_of_four(
-    quantizer: CoarseQuantizer, rounded: Array, wide: Array, among: tuple[int, int], out: Array
-) -> None:
-    """For each of `rounded` (4, bits), which `wide` holds again as int16, fill `out` (4,) with the nearest list `among`
-    a range whose ends are multiples of 32. The list is in the low 32 bits, and its score above them.
+def compare_four(quantizer: CoarseQuantizer, rounded: Array, wide: Array, among: tuple[int, int], best: Any) -> Any:
+    """Improve the `best` lists of each of `rounded` (4, bits), which `wide` holds again as int16, by those `among` a
+    range whose ends are multiples of 32.
     """
-    depth = rounded.shape[1] // 4
-    best_a = best_b = best_c = best_d = words(_NO_CENTROID), words(0)
+    depth, (best_a, best_b, best_c, best_d) = rounded.shape[1] // 4, best
     for first in range(among[0], among[1], 2 * LANES):
         at = first // BLOCK * BLOCK * depth + first % BLOCK
         a, b, c, d, e, f, g, h = tile_products(quantizer.packed, at, BLOCK, rounded, wide, 0, depth)
@@ -158,7 +162,7 @@ def nearest_of_four(
         best_b = _keep_best(quantizer, first + LANES, f, _keep_best(quantizer, first, b, best_b))
         best_c = _keep_best(quantizer, first + LANES, g, _keep_best(quantizer, first, c, best_c))
         best_d = _keep_best(quantizer, first + LANES, h, _keep_best(quantizer, first, d, best_d))
-    out[0], out[1], out[2], out[3] = _winner(best_a), _winner(best_b), _winner(best_c), _winner(best_d)
+    return best_a, best_b, best_c, best_d
 
 
 @compiled
@@ -170,11 +174,11 @@ def _project_all(quantizer: CoarseQuantizer, points: Points, slots: Array, work:
 
 @compiled
 def _assign_all(quantizer: CoarseQuantizer, rounded: Array, wide: Array, lists: Array) -> None:
-    """Fill `lists` (count,) as `nearest_of_four` does, for `rounded` (count, bits). The count is a multiple of 4."""
+    """Fill `lists` (count,) with the nearest to each of `rounded` (count, bits). The count is a multiple of 4."""
+    among, unknown = (signed(0), len(quantizer.lengths)), (none_yet(), none_yet(), none_yet(), none_yet())
     for i in range(0, len(rounded), 4):
-        nearest_of_four(
-            quantizer, rounded[i : i + 4], wide[i : i + 4], (signed(0), len(quantizer.lengths)), lists[i : i + 4]
-        )
+        a, b, c, d = compare_four(quantizer, rounded[i : i + 4], wide[i : i + 4], among, unknown)
+        lists[i], lists[i + 1], lists[i + 2], lists[i + 3] = winner(a), winner(b), winner(c), winner(d)
 
 
 @compiled
@@ -198,7 +202,7 @@ def assign(quantizer: CoarseQuantizer, rounded: Array) -> Array:
     in_fours = np.concatenate([rounded, np.zeros((-len(rounded) % 4, rounded.shape[1]), np.int8)])
     lists = np.empty(len(in_fours), np.int64)
     _assign_all(quantizer, in_fours, in_fours.astype(np.int16), lists)
-    return lists[: len(rounded)] & LIST_MASK
+    return lists[: len(rounded)]
 
 
 def squared_distances(quantizer: CoarseQuantizer, rounded: Array) -> Array:

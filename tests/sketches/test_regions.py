@@ -40,6 +40,21 @@ def test_regions_nearly_always_find_the_nearest_and_fit_their_bytes():
     assert sum(getattr(each, "nbytes", 0) for each in arrays) <= regions.nbytes_for(1500, 64)
 
 
+@pytest.mark.parametrize("extreme", [False, True])
+def test_a_point_gets_the_nearest_centroid_of_its_six_nearest_regions(extreme):
+    ends = np.random.default_rng(0).choice(np.array([-127, 127], np.int8), (2130, 2)).repeat(64, axis=1)
+    points = np.where(np.random.default_rng(1).random(ends.shape) < 0.1, -ends, ends) if extreme else rounded(2130, 64)
+    quantizer, points = quantizer_of(points[:900]), points[900:].astype(np.int64)
+    found = regions.regions_of(quantizer)
+    region_of = np.repeat(np.arange(len(found.starts) - 1), np.diff(found.starts))
+    expected = []
+    for point in points:
+        nearest = np.argsort(np.square(point - found.centers.centroids).sum(axis=1), kind="stable")[:6]
+        lists = found.lists[np.isin(region_of, nearest)]
+        expected.append(lists[np.square(point - quantizer.centroids[lists]).sum(axis=1).argmin()])
+    assert regions.assign_within(found, points.astype(np.int8)).tolist() == expected
+
+
 def test_centroids_that_are_all_the_same_make_one_region():
     found = regions.regions_of(quantizer_of(np.ones((1100, 32), np.int8)))
     assert regions.assign_within(found, rounded(7, 32)).tolist() == [0] * 7

@@ -3,16 +3,28 @@
 import numpy as np
 
 from ...common.base import State, stored_counts
-from ...native.jit import Array
+from ...native.jit import Array, compiled
 
 # All in eighths of an octave of squared error. A point adds to the score what its misfit exceeds the usual one by, less
 # an allowance of a factor 1.5. Its excess is clipped first, so that scattered outliers raise no alarm.
 _ALLOWANCE, _LEAST_EXCESS, _MOST_EXCESS = 5, -8, 16
 # Points that have shrunk towards the centre count too, since their codes may no longer tell them apart. Their squared
 # length must be lower by a further factor of 2.8.
-_SIDES, _SLACK = np.array([[1], [-1]]), np.array([[0], [12]])
+_SLACK = 12
 # The alarm needs this score, and more in a large sample, where a few badly coded points matter less.
 _LEAST_ALARM, _POINTS_FOR_EACH_EIGHTH = 256, 64
+
+
+@compiled
+def _until_alarm(misfits: Array, usual: Array, scores: Array, alarm: int) -> int:
+    """Add `misfits` (2, count) to the two `scores`. Returns how many it took to reach the `alarm`, or else 0."""
+    for i in range(misfits.shape[1]):
+        for side, excess in enumerate((misfits[0, i] - usual[0], usual[1] - misfits[1, i] - _SLACK)):
+            scores[side] = max(scores[side] + min(max(excess, _LEAST_EXCESS), _MOST_EXCESS) - _ALLOWANCE, 0)
+        if max(scores[0], scores[1]) >= alarm:
+            scores[0] = scores[1] = 0
+            return i + 1
+    return 0
 
 
 class FitMonitor:
@@ -32,14 +44,7 @@ class FitMonitor:
 
     def watch(self, misfits: Array) -> int | None:
         """Take the next points' `misfits` (2, count). If they raise the alarm, return how many points that took."""
-        excess = np.minimum(np.maximum(_SIDES * (misfits - self._usual[:, None]) - _SLACK, _LEAST_EXCESS), _MOST_EXCESS)
-        sums = self._scores[:, None] + np.cumsum(excess - _ALLOWANCE, axis=1)
-        scores = sums - np.minimum(np.minimum.accumulate(sums, axis=1), 0)
-        if scores.max() >= self._alarm:
-            self._scores[:] = 0
-            return 1 + int(np.argmax(scores.max(axis=0) >= self._alarm))
-        self._scores[:] = scores[:, -1]
-        return None
+        return _until_alarm(misfits, self._usual, self._scores, self._alarm) or None
 
     def state(self) -> dict[str, Array]:
         """The five numbers."""

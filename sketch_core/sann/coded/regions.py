@@ -3,28 +3,26 @@
 Regions are clusters of centroids. They follow from the centroids alone, so they are no part of the state.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...hashing.projection import BLOCK
-from ...native.jit import Array, compiled, signed
-from ..coarse_quantizer import (
-    LIST_MASK,
-    CoarseQuantizer,
-    assign,
-    means_of,
-    nearest_of_four,
-    score,
-    take_nearest,
-    with_centroids,
-)
+from ...native.byte_tiles import reads_wide
+from ...native.jit import Array, compiled, inlined, signed
+from ...native.simd import LANES, least, load, smallest, store, words
+from ..coarse_quantizer import CoarseQuantizer, assign, compare_four, means_of, none_yet, score, winner, with_centroids
 
 #: With fewer lists, comparing a point with all of them costs no more.
 LEAST_LISTS = 768
 _REGIONS, _PROBES = BLOCK, 6
 # A region's lists are padded to a multiple of this, which is how many are compared at once.
 _TILE = 32
+# For centroids of up to 128 numbers, no score is this far from 0. So a score and a region's number fit in one word.
+_BEYOND_SCORES, _REGION_BITS = 2**24 - 1, 6
+_NUMBERS = np.arange(_REGIONS, dtype=np.int32)
+# Points are taken in runs of this many, whose best lists stay in the cache.
+_RUN = 1024
 
 
 class Regions(NamedTuple):
@@ -58,38 +56,92 @@ def regions_of(quantizer: CoarseQuantizer) -> Regions:
     return Regions(with_centroids(quantizer, centers[used]), members, starts, lists.astype(np.uint16))
 
 
+@inlined
+def _keys(scores: Array, first: int) -> Any:
+    """Sixteen regions' scores above their numbers. They rise from 0."""
+    clipped = least(load(scores, first), words(_BEYOND_SCORES)) + words(_BEYOND_SCORES)
+    return (clipped << words(_REGION_BITS)) + load(_NUMBERS, first)
+
+
+@inlined
+def _beyond(keys: Any, taken: Any) -> Any:
+    """How far each key lies beyond the one that was `taken`, less 1. Those that do not become very large."""
+    return (keys - taken - words(1)) & words(2**31 - 1)
+
+
+@inlined
+def _visit_nearest(scores: Array, point: int, visitors: Array, counts: Array) -> None:
+    """Add a point to the visitors of the regions that have the lowest `scores`."""
+    a, b, c, d = _keys(scores, 0), _keys(scores, LANES), _keys(scores, 2 * LANES), _keys(scores, 3 * LANES)
+    key = -1
+    for _ in range(min(_PROBES, len(visitors))):
+        taken = words(key)
+        key += 1 + smallest(
+            least(least(_beyond(a, taken), _beyond(b, taken)), least(_beyond(c, taken), _beyond(d, taken)))
+        )
+        region = np.uint64(key & (_REGIONS - 1))
+        visitors[region, np.uint64(counts[region])] = point
+        counts[region] += 1
+
+
+@inlined
+def _best_of(best: Array, point: int) -> tuple[Any, Any]:
+    return load(best, 2 * LANES * point), load(best, 2 * LANES * point + LANES)
+
+
+@inlined
+def _note_best(best: Array, point: int, found: tuple[Any, Any]) -> None:
+    store(best, 2 * LANES * point, found[0])
+    store(best, 2 * LANES * point + LANES, found[1])
+
+
 @compiled
-def _search(regions: Regions, rounded: Array, wide: Array, visitors: Array, best: Array) -> None:
-    """Lower each entry of `best` (count,) to what `nearest_of_four` gives in the regions nearest to that row of
-    `rounded` (count + 4, width). Its last four rows, `wide` (4, width) and `visitors` (regions, count) are scratch.
+def _search(regions: Regions, rounded: Array, four: Array, wide: Array, visitors: Array, members: Array) -> None:
+    """Fill `members` (count,) with the nearest to each of `rounded` (count, width), within its nearest regions.
+
+    `four` (4, width) of int8, `wide` (4, width) of int16 and `visitors` (regions, count) are scratch space.
     """
-    scores, counts, found = np.empty(_REGIONS, np.int32), np.zeros(_REGIONS, np.int64), np.empty(4, np.int64)
-    for point in range(len(best)):
+    scores, counts = np.empty(_REGIONS, np.int32), np.zeros(_REGIONS, np.int64)
+    best = np.empty(2 * LANES * len(rounded), np.int32)
+    for point in range(len(rounded)):
         score(regions.centers, rounded[point], scores)
-        for _ in range(min(_PROBES, len(visitors))):
-            region = take_nearest(scores)[0]
-            visitors[region, counts[region]] = point
-            counts[region] += 1
-    four = rounded[len(best) :]
+        _visit_nearest(scores, point, visitors, counts)
+        _note_best(best, point, none_yet())
     for region in range(len(visitors)):
-        own, among = visitors[region], (signed(regions.starts[region]), signed(regions.starts[region + 1]))
-        for first in range(0, counts[region], 4):
-            count = min(4, counts[region] - first)
-            for i in range(count):
-                source = rounded[own[first + i]]
+        own, last = visitors[region], counts[region] - 1
+        among = signed(regions.starts[region]), signed(regions.starts[region + 1])
+        for first in range(0, last + 1, 4):
+            # The last visitor fills the last four.
+            a, b, c, d = points = (
+                own[first],
+                own[min(first + 1, last)],
+                own[min(first + 2, last)],
+                own[min(first + 3, last)],
+            )
+            for i in range(4):
+                source, target = rounded[np.uint64(points[i])], four[i]
                 for j in range(len(source)):
-                    four[i, j] = wide[i, j] = source[j]
-            nearest_of_four(regions.members, four, wide, among, found)
-            for i in range(count):
-                best[own[first + i]] = min(best[own[first + i]], found[i])
+                    target[j] = source[j]
+                for j in range(len(source) if reads_wide() else 0):
+                    wide[i, j] = source[j]
+            so_far = _best_of(best, a), _best_of(best, b), _best_of(best, c), _best_of(best, d)
+            found = compare_four(regions.members, four, wide, among, so_far)
+            _note_best(best, a, found[0])
+            _note_best(best, b, found[1])
+            _note_best(best, c, found[2])
+            _note_best(best, d, found[3])
+    for point in range(len(rounded)):
+        members[point] = winner(_best_of(best, point))
 
 
 def assign_within(regions: Regions, rounded: Array) -> Array:
     """For each point, the nearest centroid in its nearest regions."""
-    best, four = np.full(len(rounded), np.iinfo(np.int64).max), np.zeros((4, rounded.shape[1]), np.int8)
-    visitors = np.empty((len(regions.starts) - 1, len(rounded)), np.int32)
-    _search(regions, np.concatenate([rounded, four]), four.astype(np.int16), visitors, best)
-    lists: Array = regions.lists[best & LIST_MASK].astype(np.int64)
+    members, four = np.empty(len(rounded), np.int64), np.zeros((4, rounded.shape[1]), np.int8)
+    visitors = np.empty((len(regions.starts) - 1, min(len(rounded), _RUN)), np.int32)
+    for start in range(0, len(rounded), _RUN):
+        run = slice(start, start + _RUN)
+        _search(regions, rounded[run], four, four.astype(np.int16), visitors, members[run])
+    lists: Array = regions.lists[members].astype(np.int64)
     return lists
 
 

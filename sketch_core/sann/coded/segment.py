@@ -27,8 +27,10 @@ class Encoded(NamedTuple):
 
     @property
     def misfits(self) -> Array:
-        """How badly the codec fits each point, as `code_loops.misfits` measures it."""
-        return code_loops.misfits(self.signatures[:, 0])
+        """How badly the codec fits each point, as `code_loops.note_misfits` measures it."""
+        misfits = np.empty((2, len(self.signatures)), np.int64)
+        code_loops.note_misfits(self.signatures, misfits)
+        return misfits
 
 
 class Segment:
