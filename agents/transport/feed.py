@@ -44,3 +44,8 @@ class Fetched:
     records: list[Message] = field(default_factory=list)
     #: Why the feed ends here.
     error: KafkaError | None = None
+
+    def extend(self, later: "Fetched") -> None:
+        """Take in the stretch of the same feed that follows this one."""
+        self.records += later.records
+        self.next_offset, self.error = later.next_offset, later.error

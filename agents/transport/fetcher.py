@@ -11,6 +11,7 @@ from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 from ...config import KafkaConfig
 from ...config.connect import is_fatal
 from ...serde.queries import Partition
+from .batch_queue import BatchQueue
 from .feed import Feed, Fetched
 from .holdback import Holdback
 from .log_reader import EXACT_READS
@@ -33,7 +34,7 @@ class Fetcher(PollingThread):
         self.idle_at = 0.0
         self._properties = config.consumer_properties("fetcher", EXACT_READS)
         self._consumer = Consumer(self._properties)
-        self._topic = topic
+        self._topic, self._batches = topic, BatchQueue(topic.queue)
         self._feeds: dict[Partition, Feed] = {}
         self._orders: queue.SimpleQueue[tuple[Feed, bool]] = queue.SimpleQueue()
         self._batch_records = 16
@@ -65,7 +66,7 @@ class Fetcher(PollingThread):
         else:
             self.idle_at = time.monotonic()
         if batch := self.holdback.exchange(parts, len(self._feeds), drained, time.monotonic()):
-            self._on_loop(self._topic.queue.put(batch))
+            self._on_loop(self._batches.put(batch, self._batch_records))
         if time.monotonic() - self._ends_read_at > 0.5:
             self._ends_read_at = time.monotonic()
             for partition, feed in self._feeds.items():

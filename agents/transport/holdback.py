@@ -53,8 +53,7 @@ class Holdback:
         due = []
         for part in parts:
             if (held := self._held.setdefault(part.feed, part)) is not part:
-                held.records += part.records
-                held.next_offset, held.error = part.next_offset, part.error
+                held.extend(part)
             if not hold_s or _is_enough(held):
                 due.append(self._held.pop(part.feed))
         busy = bool(due)

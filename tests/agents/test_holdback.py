@@ -5,17 +5,9 @@ import time
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vecsketch.agents.transport.feed import Feed, Fetched
 from vecsketch.agents.transport.holdback import Holdback
 
-
-def fetch(feed, count, size=1):
-    first, feed.next_offset = feed.next_offset, feed.next_offset + count
-    return Fetched(feed, first, feed.next_offset, [(b"%d" % n).ljust(size) for n in range(first, feed.next_offset)])
-
-
-def new_feed(partition=0):
-    return Feed(("t", partition), 0, None, 0)
+from support.feeds import fetch, new_feed
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(1, 70), st.floats(0, 2), st.booleans()), max_size=40))
