@@ -19,6 +19,7 @@ from tests.support.servers import eventually
 
 SESSION_S = 3
 MOST_WORKERS = 3
+RECOVERY_S = 120
 
 
 class Faults:
@@ -122,10 +123,16 @@ WEIGHTS = {
 }
 
 
-def recover(client, traffics):
+def time_allowed(fault, traffic_s):
+    """After a flush the topics may be replayed from their start, which may take half as long as they took to write."""
+    replays = fault in (Faults.flush_redis, Faults.flush_redis_and_kill_a_worker)
+    return RECOVERY_S + replays * traffic_s / 2
+
+
+def recover(client, traffics, timeout):
     """Seconds until three queries in a row are answered live, with the newest records in them."""
     started = time.monotonic()
-    eventually(lambda: all(answers_live(client, each.after, name) for name, each in traffics.items()), 120)
+    eventually(lambda: all(answers_live(client, each.after, name) for name, each in traffics.items()), timeout)
     return time.monotonic() - started
 
 
@@ -138,7 +145,7 @@ def run(rig, faults, count):
         redis=faults.redis.config | {"timeout": "1s", "checkpoint_every": "1s"},
     )
     faults.workers = [rig.start_worker(), rig.start_worker()]
-    client, recoveries = rig.client(), defaultdict(list)
+    client, recoveries, started = rig.client(), defaultdict(list), time.monotonic()
     with (
         Traffic(rig, *topics, every=0.2) as traffic,
         TenantTraffic(rig, tenants, every=0.5) as grouped,
@@ -147,7 +154,8 @@ def run(rig, faults, count):
         for number, fault in enumerate(faults.rng.choices(list(WEIGHTS), list(WEIGHTS.values()), k=count), 1):
             time.sleep(faults.rng.uniform(0, 0.5))
             fault(faults)
-            recoveries[fault.__name__].append(recover(client, {"s": traffic, "tenants": grouped}))
+            allowed = time_allowed(fault, time.monotonic() - started)
+            recoveries[fault.__name__].append(recover(client, {"s": traffic, "tenants": grouped}, allowed))
             print(f"{number:3} {fault.__name__}: {recoveries[fault.__name__][-1]:.1f} s", file=sys.stderr)
             faults.heal()
             assert all(worker.running for worker in faults.workers), "a worker ended by itself"
