@@ -15,6 +15,10 @@ COLUMN_PADDING = 2 * CACHE_LINE
 # On Linux, a block of this size or more has pages of its own. The system resizes those without a copy, whereas growing
 # blocks leave holes in the heap that soon add up to half their size.
 _OWN_PAGES_FROM = 2**20 if sys.platform == "linux" else sys.maxsize
+# Huge pages make scattered reads faster. Linux gives them to a mapping that asks, where it covers a whole one.
+_HUGE_PAGE = 2**21
+# The advice to join small pages into huge ones at once, which Linux has from 6.1 on and `mmap` does not name.
+_MADV_COLLAPSE = 25
 
 
 @compiled
@@ -33,11 +37,26 @@ def _compact(data: Array, kept: Array, width: int, new_width: int) -> None:
             target += new_width
 
 
+def _in_huge_pages(size: int) -> int:
+    """Linux starts a mapping of this rounded size on a huge page, so that moving it does not break those up."""
+    return size + -size % _HUGE_PAGE
+
+
+def _resize_pages(pages: mmap.mmap, size: int) -> None:
+    before = len(pages)
+    if size > before:
+        pages.resize(_in_huge_pages(size))
+    pages.resize(size)
+    # The former end lay within a huge page's range, and so was given small pages.
+    if before < _in_huge_pages(before) <= size:
+        pages.madvise(_MADV_COLLAPSE, _in_huge_pages(before) - _HUGE_PAGE, _HUGE_PAGE)
+
+
 def _zeros(size: int) -> Array:
     if size < _OWN_PAGES_FROM:
         return np.zeros(size, np.uint8)
-    pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
-    # Huge pages make scattered reads faster, but not every system has them.
+    pages = mmap.mmap(-1, _in_huge_pages(size), mmap.MAP_PRIVATE)
+    pages.resize(size)
     with suppress(OSError, AttributeError):
         pages.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(pages, np.uint8)
@@ -76,7 +95,7 @@ class Column:
         if isinstance(pages, mmap.mmap):
             del self._block
             with suppress(BufferError, OSError):
-                pages.resize(size)
+                _resize_pages(pages, size)
             self._block = np.frombuffer(pages, np.uint8)
             # Only whole pages are new.
             self._block[before : before + mmap.PAGESIZE] = 0
