@@ -4,6 +4,7 @@ Loading the columns limits the speed, so in a tile four rows share each load.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -11,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 
 from .simd import (
-    _HALF,
+    _BYTES,
     _HALVES,
     _I32,
     _SHORTS,
@@ -21,6 +22,7 @@ from .simd import (
     _call,
     _has,
     _operation,
+    _piecewise,
     _shuffle,
     _words,
 )
@@ -71,28 +73,57 @@ def _from_bytes(context: Any, builder: Any, tile: _Tile) -> list[Any]:
     return _accumulate(builder, _WORDS, tile.depth, advance)
 
 
+def _pair_products(context: Any, builder: Any, unsigned: Any, signed: Any) -> Any:
+    """With AVX2 or better: the products of 64 bytes added in pairs, which must fit 16 bits."""
+    both = [builder.bitcast(value, _BYTES) for value in (unsigned, signed)]
+    if _has(context, "avx512bw"):
+        return _call(builder, "llvm.x86.avx512.pmaddubs.w.512", _HALVES, *both)
+    return _piecewise(builder, 2, partial(_call, builder, "llvm.x86.avx2.pmadd.ub.sw", _SHORTS), *both)
+
+
+def _short_pair_products(context: Any, builder: Any, left: Any, right: Any) -> Any:
+    """With AVX2 or better: the products of 16 or 32 numbers of 16 bits, added in pairs."""
+    if left.type == _HALVES and _has(context, "avx512bw"):
+        return _call(builder, "llvm.x86.avx512.pmaddw.d.512", _WORDS, left, right)
+    with_avx2 = partial(_call, builder, "llvm.x86.avx2.pmadd.wd", _EIGHT)
+    return _piecewise(builder, left.type.count // LANES, with_avx2, left, right)
+
+
 def _widened_pair(builder: Any, lanes: Any, pair: int) -> Any:
     """The first or second two bytes of each lane, as 16-bit numbers."""
-    sources, zero = [4 * lane + 2 * pair + byte for lane in range(8) for byte in range(2)], 32
-    order = [place for source in sources for place in (source, zero)]
-    return builder.bitcast(_shuffle(builder, lanes, _HALF(None), order), _SHORTS)
+    size = lanes.type.count
+    order = [place for first in range(2 * pair, size, 4) for source in (first, first + 1) for place in (source, size)]
+    return builder.bitcast(_shuffle(builder, lanes, lanes.type(None), order), ir.VectorType(ir.IntType(16), size // 2))
 
 
-def _sixteen_with_avx2(builder: Any, tile: _Tile, first: int) -> list[Any]:
-    """AVX2 multiplies only 16-bit numbers exactly, and has the registers for sixteen columns at a time."""
+def _from_shorts(context: Any, builder: Any, tile: _Tile, kind: Any, first: int) -> list[Any]:
+    """Without VNNI only 16-bit numbers are multiplied exactly. Each row gets two sums of a register's `kind`, for the
+    columns from `first` on.
+    """
+    as_bytes = ir.VectorType(ir.IntType(8), 4 * kind.count)
 
     def advance(index: Any, sums: list[Any]) -> None:
-        lanes = [_load(builder, _HALF, tile.columns, builder.mul(index, tile.step), first + i) for i in (0, 8)]
+        at = builder.mul(index, tile.step)
+        lanes = [_load(builder, as_bytes, tile.columns, at, first + side * kind.count) for side in range(2)]
         for pair in range(2):
             sides = [_widened_pair(builder, each, pair) for each in lanes]
             for row, address in enumerate(tile.wide_rows):
-                two = _splat(builder, _EIGHT, _load(builder, _I32, address, builder.add(index, index), pair))
-                for at, side in enumerate(sides, 2 * row):
-                    products = _call(builder, "llvm.x86.avx2.pmadd.wd", _EIGHT, side, builder.bitcast(two, _SHORTS))
-                    sums[at] = builder.add(sums[at], products)
+                two = _splat(builder, kind, _load(builder, _I32, address, builder.add(index, index), pair))
+                for side, own in enumerate(sides):
+                    products = _short_pair_products(context, builder, own, builder.bitcast(two, own.type))
+                    sums[side * _ROWS + row] = builder.add(sums[side * _ROWS + row], products)
 
-    sums = _accumulate(builder, _EIGHT, tile.depth, advance)
-    return [_shuffle(builder, low, high, range(LANES)) for low, high in zip(sums[::2], sums[1::2], strict=True)]
+    return _accumulate(builder, kind, tile.depth, advance)
+
+
+def _tile_sums(context: Any, builder: Any, tile: _Tile) -> list[Any]:
+    if not _reads_wide(context):
+        return _from_bytes(context, builder, tile)
+    if _has(context, "avx512bw"):
+        return _from_shorts(context, builder, tile, _WORDS, 0)
+    # AVX2 has the registers for sixteen columns at a time.
+    halves = [_from_shorts(context, builder, tile, _EIGHT, first) for first in (0, LANES)]
+    return [_shuffle(builder, own[row], own[_ROWS + row], range(LANES)) for own in halves for row in range(_ROWS)]
 
 
 def _reads_wide(context: Any) -> bool:
@@ -108,7 +139,7 @@ def reads_wide(_typing: Any) -> Any:
 @_operation
 def has_wide_registers(_typing: Any) -> Any:
     """Whether there are 32 registers that each hold sixteen lanes."""
-    return types.boolean(), lambda context, *_: context.get_constant(types.boolean, _has(context, "avx512vnni"))
+    return types.boolean(), lambda context, *_: context.get_constant(types.boolean, _has(context, "avx512bw"))
 
 
 @_operation
@@ -127,11 +158,7 @@ def tile_products(_typing: Any, columns: Any, at: Any, step: Any, rows: Any, wid
         offsets = [builder.add(builder.mul(width, width.type(row)), values[5]) for row in range(_ROWS)]
         narrow_rows, wide_rows = ([builder.gep(array.data, [offset]) for offset in offsets] for array in both)
         tile = _Tile(builder.gep(first.data, [values[1]]), values[2], narrow_rows, wide_rows, values[6])
-        if _reads_wide(context):
-            sums = _sixteen_with_avx2(builder, tile, 0) + _sixteen_with_avx2(builder, tile, LANES)
-        else:
-            sums = _from_bytes(context, builder, tile)
-        return context.make_tuple(builder, signature.return_type, sums)
+        return context.make_tuple(builder, signature.return_type, _tile_sums(context, builder, tile))
 
     return types.UniTuple(_words, 2 * _ROWS)(
         columns, types.intp, types.intp, rows, wide, types.intp, types.intp
@@ -149,11 +176,7 @@ def add_short_products(_typing: Any, sums: Any, unsigned: Any, signed: Any) -> A
             return _add_byte_products(context, builder, *values)
         so_far, left, right = (builder.bitcast(value, _HALVES) for value in values)
         if _has(context, "avx2"):
-            parts = []
-            for places in (range(LANES), range(LANES, 2 * LANES)):
-                sides = (builder.bitcast(_shuffle(builder, each, each, places), _HALF) for each in (left, right))
-                parts.append(_call(builder, "llvm.x86.avx2.pmadd.ub.sw", _SHORTS, *sides))
-            pairs = _shuffle(builder, parts[0], parts[1], range(2 * LANES))
+            pairs = _pair_products(context, builder, left, right)
         else:
             eight, low_byte = _HALVES([8] * 2 * LANES), _HALVES([255] * 2 * LANES)
             even = builder.mul(builder.and_(left, low_byte), builder.ashr(builder.shl(right, eight), eight))

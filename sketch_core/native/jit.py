@@ -34,7 +34,10 @@ def compiled(function: _F) -> _F:
 
 
 def inlined(function: _F) -> _F:
-    """Compile a helper of a `compiled` loop, which is inlined there. It must not allocate arrays."""
+    """Compile a helper of a `compiled` loop, which is inlined there.
+
+    It counts no references, so it must not allocate an array or return one: the loop would free that one too often.
+    """
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(_F, numba.njit(error_model="numpy", forceinline=True, _nrt=False, **wrappers)(function))
 

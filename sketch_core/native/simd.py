@@ -62,6 +62,16 @@ def _shuffle(builder: Any, a: Any, b: Any, indices: Any) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(places))(places))
 
 
+def _piecewise(builder: Any, count: int, emit: Callable[..., Any], *vectors: Any) -> Any:
+    """Cut each vector into `count` pieces, which is a power of two, and join what `emit` makes of each set of them."""
+    if count == 1:
+        return emit(*vectors)
+    size = vectors[0].type.count // 2
+    halves = ([_shuffle(builder, each, each, range(first, first + size)) for each in vectors] for first in (0, size))
+    low, high = (_piecewise(builder, count // 2, emit, *half) for half in halves)
+    return _shuffle(builder, low, high, range(2 * low.type.count))
+
+
 def _has(context: Any, feature: str) -> bool:
     """Whether the processor that is compiled for has this feature."""
     return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")

@@ -48,7 +48,7 @@ from .planes import (
     UNBIAS,
     Planes,
 )
-from .signature_blocks import ask_for_block, read_signature
+from .signature_blocks import ask_for_block, header_at, planes_at
 from .transform import GROUP, Projected
 
 #: Each field of the header: its lowest bit, its width, its bits of mantissa, and the exponent of its least value.
@@ -99,12 +99,6 @@ def _as_field(value: float, field: tuple[int, int, int, int]) -> int:
 def gain_of(header: int) -> Any:
     """The factor for a code's levels."""
     return _one_field(header, _LENGTH) * _one_field(header, _GAIN)
-
-
-@inlined
-def error_scale(header: int) -> float:
-    """How many times the usual error a code may have."""
-    return float(_one_field(header, _LENGTH) * max(_one_field(header, _GAIN), _one_field(header, _SPREAD)))
 
 
 @inlined
@@ -205,13 +199,15 @@ def encode(planes: Planes, points: Projected, signatures: Array, rest: Array, fi
 
 
 @inlined
-def _rest_start(codes: Codes, place: int) -> int:
+def rest_start(codes: Codes, place: int) -> int:
+    """Where the planes that follow the signature of a place begin."""
     return number_at(codes.rows, codes.row_bytes, place) * codes.width
 
 
 @inlined
-def _ask_for(planes: Planes, codes: Codes, place: int) -> None:
-    start, width = _rest_start(codes, place), planes.length - SIGNATURE_PLANES
+def ask_for(planes: Planes, codes: Codes, place: int) -> None:
+    """Start loading the code at a place."""
+    start, width = rest_start(codes, place), planes.length - SIGNATURE_PLANES
     ask_for_block(codes.signatures, place)
     for j in range(0, width + LANES - 1, LANES):
         prefetch(codes.rest, start + min(j, width - 1))
@@ -219,14 +215,14 @@ def _ask_for(planes: Planes, codes: Codes, place: int) -> None:
 
 @inlined
 def fetch(planes: Planes, codes: Codes, places: Array, i: int, code: Array) -> int:
-    """Join the two parts of the code at `places[i]`, and return its header. Call it for each i in turn."""
+    """Join the planes of the code at `places[i]`, and return its header. Call it for each i in turn."""
     for ahead in range(i + _AHEAD if i else 0, min(i + _AHEAD + 1, len(places))):
-        _ask_for(planes, codes, signed(places[ahead]))
+        ask_for(planes, codes, signed(places[ahead]))
     place = signed(places[i])
-    read_signature(codes.signatures, place, code)
+    store(code, 1, planes_at(codes.signatures, place))
     for j in range(0, planes.length - SIGNATURE_PLANES, LANES):
-        store(code, SIGNATURE_WORDS + j, load(codes.rest, _rest_start(codes, place) + j))
-    return signed(code[0])
+        store(code, SIGNATURE_WORDS + j, load(codes.rest, rest_start(codes, place) + j))
+    return header_at(codes.signatures, place)
 
 
 @inlined

@@ -4,16 +4,22 @@ A block starts with its sixteen header words. Then come the first bytes of every
 bytes, and so on through the planes. A point's place is its block's number times sixteen, plus its lane.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..native.jit import CACHE_LINE, Array, compiled, inlined, signed
-from ..native.simd import LANES, load, load_bytes, prefetch, store, words
+from ..native.plane_lanes import rearrangement
+from ..native.simd import LANES, eight_bytes, load, load_bytes, prefetch, store, words
 from .planes import SIGNATURE_PLANES, SIGNATURE_WORDS
 
 #: The size of a block, and where its planes start.
 SIGNATURE_BLOCK, PLANES_START = 4 * LANES * SIGNATURE_WORDS, 4 * LANES
 # How many points ahead a loop asks for memory.
 _AHEAD = 32
+# For each plane, a mask for the byte of its number in each sixteen.
+_BYTE_OF_QUARTERS = np.tile(255 * np.eye(SIGNATURE_PLANES, LANES, dtype=np.uint8), 4).ravel()
+_by_plane = rearrangement([LANES * byte + plane for plane in range(SIGNATURE_WORDS) for byte in range(4)])
 
 
 @inlined
@@ -51,12 +57,19 @@ def _set_word(blocks: Array, at: int, step: int, word: int) -> None:
 
 
 @inlined
-def read_signature(blocks: Array, place: int, signature: Array) -> None:
-    """Fill the first eight words of `signature` from a place."""
-    header, planes = _offsets(place)
-    signature[0] = _word(blocks, header, 1)
+def header_at(blocks: Array, place: int) -> int:
+    """The header word of a place."""
+    return signed(eight_bytes(blocks, _offsets(place)[0]) & 0xFFFFFFFF)
+
+
+@inlined
+def planes_at(blocks: Array, place: int) -> Any:
+    """Lanes whose first seven are the planes of a place's signature."""
+    first, found = _offsets(place)[1], words(0)
     for plane in range(SIGNATURE_PLANES):
-        signature[plane + 1] = _word(blocks, planes + 4 * LANES * plane, LANES)
+        # Starting one byte earlier for each plane puts their bytes side by side, in each quarter of the lanes.
+        found = found ^ (load(blocks, first + (4 * LANES - 1) * plane) & load(_BYTE_OF_QUARTERS, 4 * LANES * plane))
+    return _by_plane(found)
 
 
 @inlined

@@ -4,33 +4,40 @@ import os
 import platform
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 
-from vecsketch.sketch_core.native import byte_tiles, nibbles, plane_pairs, simd
+from vecsketch.sketch_core.native import simd
 
 from support import avx512
-from support.byte_operations import SETS, SKIPPED, arguments, multiply_levels, multiply_shortly, operate
+from support.byte_operations import SETS, SKIPPED, arguments, multiply_levels, multiply_shortly, operate, transpose
 
 
 def _without_special_code(monkeypatch):
-    for module in (simd, nibbles, byte_tiles, plane_pairs):
+    for module in avx512.MODULES:
         monkeypatch.setattr(module, "_has", lambda _context, _feature: False)
 
 
 def _without_avx512(monkeypatch):
     has = simd._has
-    for module in (simd, nibbles, byte_tiles):
+    for module in avx512.MODULES:
         monkeypatch.setattr(module, "_has", lambda context, feature: "avx512" not in feature and has(context, feature))
 
 
 on_every_processor = pytest.mark.parametrize(
     "pretend",
-    [lambda _: None, avx512.emulate, _without_avx512, _without_special_code],
-    ids=["this processor", "AVX-512", "without AVX-512", "any other"],
+    [
+        lambda _: None,
+        avx512.emulate,
+        partial(avx512.emulate, features=["avx512bw"]),
+        _without_avx512,
+        _without_special_code,
+    ],
+    ids=["this processor", "AVX-512", "AVX-512 without VNNI", "without AVX-512", "any other"],
 )
 
 
@@ -61,17 +68,22 @@ def test_short_products_have_the_low_bits_of_the_true_ones(pretend, monkeypatch)
         assert (out & 0xFFFF).tolist() == ((unsigned * signed).reshape(96, 16, 4).sum(axis=(0, 2)) & 0xFFFF).tolist()
 
 
-@pytest.mark.parametrize("pretend", [lambda _: None, _without_special_code], ids=["this processor", "any other"])
+@on_every_processor
 def test_levels_are_multiplied_as_numpy_does(pretend, monkeypatch):
     pretend(monkeypatch)
-    compiled, rng, out = numba.njit(multiply_levels), np.random.default_rng(0), np.zeros(32, np.int32)
+    compiled, rng, out = numba.njit(multiply_levels), np.random.default_rng(0), np.zeros(16, np.int32)
     for extreme in [True] + [False] * 50:
-        table = np.append(rng.integers(128, size=16), rng.integers(-127, 128, 32))
-        table, planes = np.sign(table) * 127 if extreme else table, rng.integers(2**32, size=(5, 2), dtype=np.uint32)
-        compiled(table.astype(np.int8), planes, out)
-        signs, *bits = planes[:, :, None] >> plane_pairs.BIT_OF_BYTE & 1
-        levels = table[np.tensordot([8, 4, 2, 1], bits, 1)] * (2 * signs - 1)
-        assert out.tolist() == np.reshape([levels * table[16:], levels * levels], (32, 4)).sum(axis=1).tolist()
+        table, query = rng.integers(128, size=16), rng.integers(-127, 128, 64)
+        table, query = (np.sign(each) * 127 if extreme else each for each in (table, query))
+        numbers, signs = rng.integers(16, size=64), rng.integers(2, size=64) << rng.integers(8, size=64)
+        compiled(*(each.astype(np.int8) for each in (np.tile(table, 4), numbers, signs, query)), out)
+        assert out.tolist() == (7 + (table[numbers] * np.where(signs, query, -query)).reshape(16, 4).sum(1)).tolist()
+
+
+def test_scattered_rows_become_columns():
+    array, starts, out = np.arange(500, dtype=np.int32), np.arange(16) * 37 % 491, np.zeros(64, np.int32)
+    numba.njit(transpose)(array, starts, out)
+    assert out.tolist() == (starts + np.arange(3, 7)[:, None]).ravel().tolist()
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="Numba compiles only for its own kind of processor")

@@ -4,7 +4,7 @@ import numpy as np
 
 from vecsketch.sketch_core.native.byte_tiles import add_short_products, short_sums, tile_products
 from vecsketch.sketch_core.native.nibbles import MOST_MULTIPLIER, MOST_MULTIPLIERS, sum_entries
-from vecsketch.sketch_core.native.plane_pairs import append_planes, level_products
+from vecsketch.sketch_core.native.plane_lanes import add_small_products, four_columns, look_up, negated_unless
 from vecsketch.sketch_core.native.simd import load, store, words
 
 #: How many numbers of each row are skipped, and how many sets of four positions are looked up.
@@ -25,13 +25,15 @@ def multiply_shortly(unsigned, signed, out):
     store(out, 0, short_sums(sums))
 
 
-def multiply_levels(table, planes, out):
-    """`planes` (5, 2) has the signs of two codes, and then the bits that pick their levels."""
-    numbers = words(0)
-    for plane in range(1, len(planes)):
-        numbers = append_planes(numbers, planes[plane, 0], planes[plane, 1])
-    for number, sums in enumerate(level_products(table, 0, numbers, planes[0, 0], planes[0, 1])):
-        store(out, 16 * number, sums)
+def multiply_levels(table, numbers, signs, query, out):
+    """The first four arguments hold 64 bytes each."""
+    levels, signed = look_up(load(table, 0), load(numbers, 0)), negated_unless(load(signs, 0), load(query, 0))
+    store(out, 0, add_small_products(words(7), levels, signed))
+
+
+def transpose(array, starts, out):
+    for number, column in enumerate(four_columns(array, 3, starts)):
+        store(out, 16 * number, column)
 
 
 def arguments(seed, width=24):

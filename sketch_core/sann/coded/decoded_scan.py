@@ -31,7 +31,7 @@ from ...native.simd import (
     words,
 )
 from ...quantization.code_loops import estimate, stretch
-from ...quantization.signature_blocks import read_signature
+from ...quantization.signature_blocks import header_at
 from ...quantization.transform import GROUP, Projected
 from ...sampling.scan import NO_KEYS, RANKED, keep_the_nearer
 from .lists import row_at
@@ -116,14 +116,12 @@ def _as_columns(coordinates: Array) -> _Rounded:
 @compiled
 def _describe(segment: Searched, places: Array, decoded: _Decoded) -> None:
     """Fill the rest of `decoded` for the points at `places` (count,)."""
-    code = np.empty(2 * LANES, np.uint32)
     for i in range(len(places)):
-        read_signature(segment.codes.signatures, signed(places[i]), code)
         row, squares = decoded.coordinates[i], floats(0.0)
         for j in range(0, len(row), GROUP):
             low, high = load(row, j), load(row, j + LANES)
             squares = squares + (low * low + high * high)
-        decoded.headers[i], decoded.squares[i] = code[0], total(squares)
+        decoded.headers[i], decoded.squares[i] = header_at(segment.codes.signatures, signed(places[i])), total(squares)
         decoded.slots[i] = segment.first_slot + row_at(segment.chains, places[i])
 
 
