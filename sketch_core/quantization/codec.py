@@ -24,7 +24,7 @@ ONE_PASS_DISTANCE = 0.3
 # Codes of at most this many bits a number gain nothing from a second byte.
 _ONE_PASS_BITS = 4
 # An upper bound on the tables of `Transform`, `Planes` and `Rough` for each group, its axes aside.
-_GROUP_BYTES = 4 * GROUP + 160
+_GROUP_BYTES = 4 * GROUP + 200
 
 
 @dataclass(frozen=True)

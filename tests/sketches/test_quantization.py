@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from vecsketch.sketch_core.native.column import Column
-from vecsketch.sketch_core.native.jit import frozen
+from vecsketch.sketch_core.native.jit import CACHE_LINE, frozen
 from vecsketch.sketch_core.native.matrix import multiply, orthonormalise
 from vecsketch.sketch_core.quantization import planes
 from vecsketch.sketch_core.quantization.rough import measure_roughly
@@ -70,6 +70,14 @@ def test_a_rough_distance_errs_no_more_than_it_says(length, scale):
     deviations = (found[:, 0] - segment.sq_distances(queries, rows) / searched.to_own_units) / found[:, 1]
     assert 0.05 < np.sqrt(np.mean(deviations**2)) < 1
     assert np.mean(deviations > 3) < 0.001
+
+
+@pytest.mark.parametrize("length", [7, 21, 40])
+def test_a_codec_counts_every_array_that_it_keeps(length):
+    codec = train(decaying(1000, 512), 512, False, 0).shortened(length)
+    kept = codec.variances, codec.differences, *codec.transform, *codec.planes, *codec.rough, *codec.rough.planes
+    sizes = {id(each): each.nbytes for each in kept if isinstance(each, np.ndarray)}
+    assert sum(sizes.values()) + CACHE_LINE <= codec.nbytes_at(length) < 1.01 * sum(sizes.values())
 
 
 def test_the_axes_are_nearly_as_good_as_the_exact_principal_ones():
