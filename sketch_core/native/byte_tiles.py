@@ -41,7 +41,7 @@ class _Tile(NamedTuple):
     depth: Any
 
 
-def _load(builder: Any, kind: Any, words: Any, index: Any, offset: int = 0) -> Any:
+def _load_from_words(builder: Any, kind: Any, words: Any, index: Any, offset: int = 0) -> Any:
     address = builder.gep(builder.bitcast(words, _I32.as_pointer()), [builder.add(index, index.type(offset))])
     return builder.load(builder.bitcast(address, kind.as_pointer()), align=1)
 
@@ -65,9 +65,9 @@ def _accumulate(builder: Any, kind: Any, depth: Any, advance: Callable[[Any, lis
 def _from_bytes(context: Any, builder: Any, tile: _Tile) -> list[Any]:
     def advance(index: Any, sums: list[Any]) -> None:
         for side in range(2):
-            lanes = _load(builder, _WORDS, tile.columns, builder.mul(index, tile.step), side * LANES)
+            lanes = _load_from_words(builder, _WORDS, tile.columns, builder.mul(index, tile.step), side * LANES)
             for row, address in enumerate(tile.rows):
-                four, at = _splat(builder, _WORDS, _load(builder, _I32, address, index)), side * _ROWS + row
+                four, at = _splat(builder, _WORDS, _load_from_words(builder, _I32, address, index)), side * _ROWS + row
                 sums[at] = _add_byte_products(context, builder, sums[at], lanes, four)
 
     return _accumulate(builder, _WORDS, tile.depth, advance)
@@ -104,11 +104,11 @@ def _from_shorts(context: Any, builder: Any, tile: _Tile, kind: Any, first: int)
 
     def advance(index: Any, sums: list[Any]) -> None:
         at = builder.mul(index, tile.step)
-        lanes = [_load(builder, as_bytes, tile.columns, at, first + side * kind.count) for side in range(2)]
+        lanes = [_load_from_words(builder, as_bytes, tile.columns, at, first + side * kind.count) for side in range(2)]
         for pair in range(2):
             sides = [_widened_pair(builder, each, pair) for each in lanes]
             for row, address in enumerate(tile.wide_rows):
-                two = _splat(builder, kind, _load(builder, _I32, address, builder.add(index, index), pair))
+                two = _splat(builder, kind, _load_from_words(builder, _I32, address, builder.add(index, index), pair))
                 for side, own in enumerate(sides):
                     products = _short_pair_products(context, builder, own, builder.bitcast(two, own.type))
                     sums[side * _ROWS + row] = builder.add(sums[side * _ROWS + row], products)

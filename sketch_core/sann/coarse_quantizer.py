@@ -35,6 +35,8 @@ _NO_CENTROID = 2**30
 #: The score of a list that `take_nearest` has given out.
 TAKEN = 2**31 - 1
 _ITERATIONS = 4
+# Flipping these bits of four signed bytes adds 128 to each.
+_PLUS_128 = 0x80808080
 
 
 class CoarseQuantizer(NamedTuple):
@@ -60,17 +62,26 @@ class Scratch(NamedTuple):
     scores: Array
 
 
+@compiled
+def _pack(centroids: Array, packed: Array, lengths: Array) -> None:
+    """Write `centroids` (count, bits) to their places in a quantizer's `packed` and `lengths`."""
+    fours = centroids.view(np.uint32)
+    for i in range(len(centroids)):
+        own, square = packed[i // BLOCK * BLOCK * fours.shape[1] + i % BLOCK :], np.int32(0)
+        for j in range(fours.shape[1]):
+            own[np.uint64(j * BLOCK)] = fours[i, j] ^ _PLUS_128
+        for number in centroids[i]:
+            square = np.int32(square + np.int32(number) * np.int32(number))
+        lengths[i] = square
+
+
 def with_centroids(quantizer: CoarseQuantizer, centroids: Array) -> CoarseQuantizer:
     """The same transform with other centroids, packed for the distance loops."""
-    count, bits = centroids.shape
-    padded = np.zeros((-(-count // BLOCK) * BLOCK, bits), np.int8)
-    padded[:count] = centroids
-    packed = (padded.view(np.uint8) ^ 0x80).view(np.uint32).reshape(-1, BLOCK, bits // 4).transpose(0, 2, 1).ravel()
-    lengths = np.full(len(padded), _NO_CENTROID, np.int32)
-    # The sums are small integers, so float32 is exact.
-    real = centroids.astype(np.float32)
-    lengths[:count] = np.einsum("ij,ij->i", real, real)
-    return quantizer._replace(centroids=np.array(centroids), packed=packed, lengths=lengths)
+    centroids, padded = np.array(centroids, order="C"), len(centroids) + -len(centroids) % BLOCK
+    packed = np.full(padded * centroids.shape[1] // 4, _PLUS_128, np.uint32)
+    lengths = np.full(padded, _NO_CENTROID, np.int32)
+    _pack(centroids, packed, lengths)
+    return quantizer._replace(centroids=centroids, packed=packed, lengths=lengths)
 
 
 def scratch_for(quantizer: CoarseQuantizer) -> Scratch:
