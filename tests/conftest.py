@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from vecsketch.agents.runtime.process_tuning import collect_rarely
-from vecsketch.cli.local.apache_kafka import ApacheKafka
+from vecsketch.cli.local.apache_kafka import ApacheKafka, KafkaNode
 from vecsketch.cli.local.process import LOOPBACK, free_ports
 from vecsketch.cli.local.services import embedded_broker, start_valkey
 
@@ -21,6 +21,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 # As in a worker. Otherwise a tenth of the time goes to collections that walk all of Numba.
 collect_rarely()
+# A test's broker does too little work to repay Java's optimising compiler.
+KafkaNode.java_options = (*KafkaNode.java_options, "-XX:TieredStopAtLevel=1")
 
 
 @pytest.fixture(scope="session")
