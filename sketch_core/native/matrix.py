@@ -10,12 +10,12 @@ _DEPTH = 128
 
 
 @compiled
-def _multiply(left: Array, right: Array, out: Array, symmetric: bool) -> None:
+def _multiply(left: Array, right: Array, out: Array, symmetric: bool, panel: Array) -> None:
     """Add the product of `left` (rows, depth) and `right` (depth, width) to `out`, four rows by 16 columns at a time.
 
-    If the product is `symmetric`, what lies below the diagonal is mostly left out.
+    If the product is `symmetric`, what lies below the diagonal is mostly left out. `panel` is scratch space.
     """
-    width, panel = right.shape[1], np.empty(_DEPTH * LANES, np.float32)
+    width = right.shape[1]
     for first in range(0, len(right), _DEPTH):
         depth = min(_DEPTH, len(right) - first)
         for column in range(0, width, LANES):
@@ -45,7 +45,7 @@ def multiply(left: Array, right: Array, symmetric: bool = False) -> Array:
     """
     padded = np.zeros((len(left) + -len(left) % 4, len(right)), np.float32)
     padded[: len(left)], out = left, _zeros(len(padded), right.shape[1])
-    _multiply(padded, frozen(np.ascontiguousarray(right, np.float32)), out, symmetric)
+    _multiply(padded, frozen(np.ascontiguousarray(right, np.float32)), out, symmetric, aligned(_DEPTH * LANES))
     return np.triu(out) + np.triu(out, 1).T if symmetric else out[: len(left)]
 
 
@@ -71,11 +71,13 @@ def _remove_from_four(rows: Array, done: int, first: int) -> None:
 def orthonormalise(rows: Array) -> None:
     """Modified Gram-Schmidt on `rows` (count, width), in place. Both must be multiples of 16."""
     width = rows.shape[1]
-    for first in range(0, len(rows), 4):
+    # The finished rows outgrow the cache, so eight share each pass over them.
+    for first in range(0, len(rows), 8):
         for done in range(first):
-            _remove_from_four(rows, done, first)
-        for done in range(first, first + 4):
-            for row in range(done, first + 4):
+            for four in (first, first + 4):
+                _remove_from_four(rows, done, four)
+        for done in range(first, first + 8):
+            for row in range(done, first + 8):
                 ours, theirs, products = row * width, done * width, floats(0.0)
                 for i in range(0, width, LANES):
                     products = products + load(rows, ours + i) * load(rows, theirs + i)

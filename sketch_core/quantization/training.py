@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..common import seeding
-from ..native.jit import Array, frozen
+from ..native.jit import Array, aligned, frozen
 from ..native.matrix import multiply, orthonormalise
 from ..sampling.scan import Points, scan_sorted
 from .codec import LEAST_VARIANCE, MAX_BLOCK, MOST_VARIANCE, ONE_PASS_DISTANCE, Codec
@@ -60,7 +60,8 @@ def _principal_axes(offsets: Array, seed: int) -> Array:
     covariance = multiply(offsets.T, offsets, symmetric=True)
     covariance /= np.float32(max(math.fsum(covariance.diagonal()), 1e-30))
     covariance[np.diag_indices(width)] += np.float32(_RIDGE)
-    axes = seeding.signs(seed, "axes", width * width).reshape(width, width)
+    axes = aligned(width * width).reshape(width, width)
+    axes[:] = seeding.signs(seed, "axes", width * width).reshape(width, width)
     for count in (_LEADING, _LEADING, _LEADING, width):
         axes[:count] = multiply(axes[:count], covariance)
         orthonormalise(axes[:count])
