@@ -64,6 +64,32 @@ def test_it_finds_far_more_true_neighbours_than_bytes_do_in_the_same_memory():
     assert true_recall(rows, VECTORS[:15_000]) < 0.5
 
 
+def axes(ann):
+    return ann.state()["segment0.axes"][:32].tobytes()
+
+
+def test_a_codec_that_had_few_points_is_learnt_again_and_then_finds_more():
+    rng = np.random.default_rng(0)
+    spread = np.linalg.qr(rng.normal(size=(300, 300)))[0] / np.sqrt(1 + np.arange(300)[:, None] / 8)
+    vectors, queries = np.split((rng.normal(size=(9000, 300)) @ spread).astype(np.float32), [8000])
+    ann = filled(vectors[:1000], memory="600kB")
+    first, ann = axes(ann), loads(dumps(ann))
+    ann.update(vectors[1000:], ids=range(1000, 8000))
+    assert (dumps(ann), segments(ann)) == (dumps(filled(vectors, memory="600kB")), 1)
+    assert axes(ann) != first
+    # Under the first codec it would be 0.57.
+    assert true_recall(ann, vectors, queries) > 0.6
+
+
+@pytest.mark.parametrize(("field_bytes", "learnt_again"), [(100, True), (220, False)])
+def test_a_codec_is_not_learnt_again_from_codes_that_fields_have_made_short(field_bytes, learnt_again):
+    ann, vectors = SANN(300, "l2", memory="800kB", fields=["text"]), decaying(2500, 300)
+    ann.update(vectors[:800], fields=[{"text": "x" * field_bytes}] * 800)
+    first = axes(ann)
+    ann.update(vectors[800:], fields=[{"text": "x" * field_bytes}] * 1700)
+    assert (ann.stored(), axes(ann) != first) == (2500, learnt_again)
+
+
 operations = st.lists(
     st.tuples(
         st.sampled_from(["insert", "insert", "replace", "delete", "late"]),

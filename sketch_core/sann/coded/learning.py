@@ -17,6 +17,8 @@ _OLDER_FOR_EACH = 8
 # An older segment is left out if the new points lie this many of their own typical lengths from its centre, or if
 # its own points do.
 _UNRELATED = 6
+# A first codec that had at most this many points is learnt again, from this many times as many.
+_FEW_POINTS, _RELEARNT_FROM = TRAINING_POINTS // 3, 4
 
 
 def _lengths(rows: Array) -> list[float]:
@@ -39,15 +41,25 @@ def _shuffled(vectors: Array, seed: int) -> Array:
     return vectors[np.argsort(seeding.random_words(seed, "training order", len(vectors)))]
 
 
+def size_to_relearn_at(points: int) -> int:
+    """The size at which a first codec that was learnt from this many points is learnt again, or 0 if it need not be."""
+    return min(_RELEARNT_FROM * points, TRAINING_POINTS) if points <= _FEW_POINTS else 0
+
+
+def can_learn_from(codec: Codec) -> bool:
+    """Whether its codes are long enough that rounding their vectors a second time costs little."""
+    return 2 * codec.length >= codec.most
+
+
 def training_set(recent: Array, older: Sequence[Segment], ranks: Array, seed: int) -> tuple[Array, Array]:
-    """Mix a head's vectors with a sample of the `older` segments' live points, whose slots have `ranks`.
+    """Mix the `recent` vectors with a sample of the `older` segments' live points, whose slots have `ranks`.
 
     Returns the vectors, and for each whether it is recent. The first ones, from which the codec takes its variances,
     are of the two kinds in turn.
     """
     recent, parts = _shuffled(recent, seed), [recent[:0]]
     wanted = min(_OLDER_FOR_EACH * len(recent), TRAINING_POINTS - len(recent))
-    step, scale = max(1, sum(each.size for each in older) // wanted), scale_of(recent)
+    step, scale = max(1, sum(each.size for each in older) // max(wanted, 1)), scale_of(recent)
     for segment in older:
         center = segment.codec.transform.center[: recent.shape[1]]
         away = float(np.median(_lengths(recent[:32].astype(np.float64) - center)))

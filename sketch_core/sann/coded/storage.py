@@ -2,7 +2,8 @@
 
 Points are appended to a log and coded under the last segment's codec. When the log is full, every code loses planes.
 Only at the codecs' floor does the sampling rate fall. When the arriving points no longer fit their codec, or memory
-has come free again, a new segment begins.
+has come free again, a new segment begins. A first codec that had few points to learn from is learnt a second time,
+once there are more and while their codes are still long.
 
 Each decision is made at a fixed point of the stream, so state does not depend on how the stream is batched.
 """
@@ -75,6 +76,8 @@ class CodedStorage(LogStorage):
         self._calibration, self._fit = Calibration(), FitMonitor()
         self._segments: list[Segment] = []
         self._head_points = head_points(settings.dim, settings.memory)
+        #: The size at which the only segment's codec is learnt a second time, or 0.
+        self._relearn_at = 0
         #: How many more changes until the next upkeep, and the time at which the clock is next looked at.
         self._until_upkeep = self._tick = NEVER
 
@@ -111,6 +114,7 @@ class CodedStorage(LogStorage):
             # Reversed, so that the centroids' seeds are not the trials below.
             self._segments.append(learning.start_segment(codec, 0, sample[::-1].copy(), len(ids)))
             self._fit.start(learning.usual_misfit(codec, sample, np.ones(len(sample), np.bool_)), len(ids))
+            self._relearn_at = learning.size_to_relearn_at(len(ids))
             self._make_room(len(ids))
         # In order of time, so that they expire from the front of the log.
         order = np.argsort(times, kind="stable")
@@ -134,6 +138,11 @@ class CodedStorage(LogStorage):
     @property
     def _interval(self) -> int:
         return min(max(self.log.live // 16, _LEAST_INTERVAL), _MOST_INTERVAL)
+
+    @property
+    def _learning_size(self) -> int:
+        """The size at which a codec is learnt from the last segment, or 0 if none is to be."""
+        return self._head_points if self._segments[-1].is_head else self._relearn_at
 
     def _run(self, ids: Ids, rows: Array, vectors: Array, times: Array, tags: Tags, arriving: bool) -> None:
         """Apply changes, and pause wherever a decision is due. Points that are not `arriving` are only being moved."""
@@ -173,8 +182,8 @@ class CodedStorage(LogStorage):
             self._open_head(learning.unit(latest) if self._settings.normalise else latest, last.codec.transform.scale)
         elif log.full:
             self._make_room()
-            if last.is_head and last.size >= self._head_points:
-                self._learn_from_head()
+            if 0 < self._learning_size <= last.size:
+                self._learn_from_last()
         if due and arriving:
             self._use_free_memory()
         # A new codec is also an occasion, or a stream that changes quickly would fill the memory with codecs.
@@ -210,8 +219,8 @@ class CodedStorage(LogStorage):
         """
         log, last, rate = self.log, self._segments[-1], self.log.admit
         most_spare = max(log.live // 8, 2 * _LEAST_INTERVAL, wanted + 1)
-        if last.is_head:
-            most_spare = max(self._head_points - int(np.count_nonzero(log.ranks[last.slots])), self._head_points // 8)
+        if goal := self._learning_size:
+            most_spare = max(goal - int(np.count_nonzero(log.ranks[last.slots])), goal // 8)
         while (allotted := Budget(log, self._segments, self._memory).allot(most_spare)) is None:
             log.evict()
         if log.full and log.admit == rate < HASH_RANGE:
@@ -224,22 +233,25 @@ class CodedStorage(LogStorage):
                 segment.first, first = first, first + segment.size
                 kept.append(segment)
         self._segments = kept
+        if not learning.can_learn_from(last.codec):
+            self._relearn_at = 0
         log.resize(allotted.reserve, drop_dead=True)
 
     def _open_head(self, center: Array, scale: float) -> None:
         codec = flat_codec(center, scale, self._settings.normalise, self._settings.seed)
         self._segments.append(Segment(codec, self.log.size, is_head=True))
+        self._relearn_at = 0
         self._make_room()
 
-    def _learn_from_head(self) -> None:
-        """Replace the head, which has no dead points, with a segment under a codec that was learnt from it."""
-        head = self._segments.pop()
-        recent = head.vectors(np.arange(head.size), self._settings.dim)
+    def _learn_from_last(self) -> None:
+        """Replace the last segment, which has no dead points, with one under a codec that was learnt from it."""
+        old, self._relearn_at = self._segments.pop(), 0
+        recent = old.vectors(np.arange(old.size), self._settings.dim)
         mixed, is_recent = learning.training_set(recent, self._segments, self.log.ranks, self._settings.seed)
-        codec = self._settings.learn(mixed, first=False)
-        segment = learning.start_segment(codec, head.first, mixed[is_recent], head.size)
-        segment.resize(np.empty(0, np.uint8), head.size, codec.length)
-        segment.take(segment.encode(recent, np.arange(head.size)), head.size)
+        codec = self._settings.learn(mixed, first=not old.is_head)
+        segment = learning.start_segment(codec, old.first, mixed[is_recent], old.size)
+        segment.resize(np.empty(0, np.uint8), old.size, codec.length)
+        segment.take(segment.encode(recent, np.arange(old.size)), old.size)
         self._segments.append(segment)
         self._fit.start(learning.usual_misfit(codec, mixed, is_recent), self.log.live)
         self._make_room()
@@ -334,7 +346,7 @@ class CodedStorage(LogStorage):
         state = {"schedule": np.array(schedule, np.int64)} | log.state() | self._calibration.state() | self._fit.state()
         for number, segment in enumerate(self._segments):
             state |= nest(f"segment{number}", segment.state(log.ranks[segment.slots]))
-        return state
+        return state | ({"relearn_at": np.array([self._relearn_at], np.int64)} if self._relearn_at else {})
 
     def _append(self, state: State, reserve: Reserve) -> None:
         (count, *_), first, settings = stored_counts(state, "schedule", 6), self.log.size, self._settings
@@ -347,6 +359,8 @@ class CodedStorage(LogStorage):
             first += self._segments[-1].size
         if not count or first != self.log.size:
             raise ValueError("the segments do not fit the log")
+        goes_on = "relearn_at" in state and len(self._segments) == 1
+        self._relearn_at = stored_counts(state, "relearn_at", 1)[0] if goes_on else 0
         self._calibration.absorb(state)
         self._fit.restore(state)
 
@@ -364,6 +378,7 @@ class CodedStorage(LogStorage):
             or self.nbytes > self._memory
             or last.nbytes_at(last.length) > self._memory // 3
             or any(each.is_head and each.size > 2 * self._head_points for each in self._segments)
+            or (self._relearn_at and max(self._relearn_at, self.log.size) > 2 * TRAINING_POINTS)
             or not 0 < self._until_upkeep <= _MOST_INTERVAL
         ):
             raise ValueError("the storage does not fit its parameters")
