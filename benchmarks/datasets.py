@@ -79,7 +79,7 @@ def text():
 
 @cache
 def minilm():
-    """The WordNet glosses as 116,697 embeddings of 384 numbers by all-MiniLM-L6-v2, shuffled."""
+    """The WordNet glosses as 117,000 embeddings of 384 numbers by all-MiniLM-L6-v2, shuffled."""
     return _derived("minilm")
 
 
