@@ -1,0 +1,30 @@
+"""A query's heap of its nearest points, against sorting."""
+
+import numba
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from vecsketch.sketch_core.sampling.scan import NO_KEYS, RANKED, empty_heaps, keep_the_nearer, sort_heaps
+
+# Few distinct values make many ties.
+SQ_DISTANCES = st.lists(st.integers(0, 5).map(float) | st.floats(0, 1e30), max_size=RANKED + 3)
+
+
+@numba.njit
+def offer(heap, sq_distances, slots, scratch):
+    keep_the_nearer(heap, sq_distances, slots, scratch)
+
+
+@given(st.lists(SQ_DISTANCES, min_size=1, max_size=3), st.integers(1, RANKED + 1))
+def test_it_keeps_the_nearest_and_of_equals_the_earliest(runs, k):
+    (sq_distances, slots), offered = empty_heaps(1, k), []
+    for run in runs:
+        # What lies beyond the run is scratch space, and must not count however near it is.
+        padded, own = np.array(run + [-1.0] * RANKED), np.arange(len(offered), len(offered) + len(run))
+        offer((NO_KEYS, sq_distances[0], slots[0]), padded, own, np.full((2, RANKED), 7))
+        offered += zip(run, own.tolist(), strict=True)
+    sort_heaps(NO_KEYS, sq_distances, slots)
+    nearest = sorted(offered)[:k]
+    assert list(zip(sq_distances[0].tolist(), slots[0].tolist(), strict=True))[: len(nearest)] == nearest
+    assert np.isinf(sq_distances[0, len(nearest) :]).all()
