@@ -6,7 +6,7 @@ four numbers. The first three are stored as the leading bits of a float32, and t
     bits 18-31  the vector's length
     bits 12-17  the gain, by which its levels are multiplied, over its length
     bits 7-11   the spread: the length of its signature's error, over what its length predicts
-    bits 0-6    the constant term of its signature's squared distance, over its squared length
+    bits 0-6    the excess: the factor by which its signature overstates inner products along the vector
 """
 
 from typing import Any, NamedTuple
@@ -53,7 +53,7 @@ from .transform import GROUP, Projected
 
 #: Each field of the header: its lowest bit, its width, its bits of mantissa, and the exponent of its least value.
 _LENGTH, _GAIN, _SPREAD = (18, 14, 8, -22), (12, 6, 3, -4), (7, 5, 3, -2)
-_CONSTANT_BITS, _LEAST_CONSTANT, _CONSTANT_STEP = 7, 0.5, 1 / 128
+_EXCESS_BITS, _LEAST_EXCESS, _EXCESS_STEP = 7, 0.75, 1 / 256
 # How many codes ahead a loop asks for memory.
 _AHEAD = 6
 
@@ -102,11 +102,11 @@ def gain_of(header: int) -> Any:
 
 
 @inlined
-def read_headers(headers: Any) -> tuple[Any, Any, Any]:
-    """For sixteen headers: the gain, the signature's constant term, and its error as a multiple of the usual one."""
-    lengths, steps = _field(headers, _LENGTH), floats(headers & words((1 << _CONSTANT_BITS) - 1))
-    constants = lengths * lengths * (steps * floats(_CONSTANT_STEP) + floats(_LEAST_CONSTANT))
-    return lengths * _field(headers, _GAIN), constants, lengths * _field(headers, _SPREAD)
+def read_headers(headers: Any) -> tuple[Any, Any, Any, Any]:
+    """For sixteen headers: the length, the gain, the signature's excess, and its error in units of the usual one."""
+    lengths, steps = _field(headers, _LENGTH), floats(headers & words((1 << _EXCESS_BITS) - 1))
+    excesses = steps * floats(_EXCESS_STEP) + floats(_LEAST_EXCESS)
+    return lengths, lengths * _field(headers, _GAIN), excesses, lengths * _field(headers, _SPREAD)
 
 
 @inlined
@@ -159,7 +159,7 @@ def _encode(planes: Planes, point: Array, tail: float, code: Array) -> None:
     length = _one_field(header, _LENGTH)
     header |= _as_field(fitted / length, _GAIN)
     gain = length * _one_field(header, _GAIN)
-    constant = error = floats(0.0)
+    along = error = floats(0.0)
     for group in range(len(planes.depths)):
         constants, depth, scanned = planes.groups[group], planes.depths[group], signed(planes.signature_depths[group])
         low, high = load(point, group * GROUP), load(point, group * GROUP + LANES)
@@ -175,12 +175,12 @@ def _encode(planes: Planes, point: Array, tail: float, code: Array) -> None:
                 t = floats(number >> words(16 - scanned)) * floats(step) + floats(step / 2 - 1)
                 level = t * floats(constants[SLOPE] * gain)
                 shrunk = level * floats(constants[SHRINK])
-                constant, error = constant + value * (level - value), error + shrunk * (shrunk - value - value)
-    # This constant makes the signature's distance to the point itself 0, within the groups that the signature covers.
+                along, error = along + value * (level - value), error + shrunk * (shrunk - value - value)
     scale = float(length) * float(length)
-    steps = ((square + 2 * total(constant)) / scale - _LEAST_CONSTANT) / _CONSTANT_STEP
+    # The mean of the true and the stored squared length makes up for the rounding of the second.
+    steps = (((square + scale) / 2 + total(along)) / scale - _LEAST_EXCESS) / _EXCESS_STEP
     spread = np.sqrt(max(square + total(error), 0.0) / (scale * planes.signature_error))
-    code[0] = header | _as_field(spread, _SPREAD) | signed(min(max(steps + 0.5, 0), (1 << _CONSTANT_BITS) - 1))
+    code[0] = header | _as_field(spread, _SPREAD) | signed(min(max(steps + 0.5, 0), (1 << _EXCESS_BITS) - 1))
 
 
 @compiled

@@ -154,7 +154,7 @@ def _group_sums(rough: Rough, scratch: _Scratch, group: int) -> tuple[Any, Any]:
 @inlined
 def _measure_columns(rough: Rough, codes: Codes, ahead: Array, scratch: _Scratch) -> None:
     """Fill the `lanes` from the columns. Meanwhile it asks for the codes at the places `ahead`, a few at a time."""
-    (gains, _, spreads), groups = read_headers(load(scratch.columns, 0)), len(rough.steps)
+    (_, gains, _, spreads), groups = read_headers(load(scratch.columns, 0)), len(rough.steps)
     scales, asked_for = greatest(gains, spreads) * greatest(gains, spreads), 0
     apart = levels = variances = floats(0.0)
     for group in range(groups):

@@ -360,3 +360,14 @@ def test_real_spectra_whose_variance_lies_along_few_axes_get_the_recall_asked_fo
     ann = filled(spectra[300:], memory="6MB")
     assert ann.storage == "codes"
     assert true_recall(ann, spectra[300:], spectra[:300]) > 0.97
+
+
+@pytest.mark.parametrize("memory", ["3MB", "64MB"])
+def test_queries_between_clusters_find_neighbours_of_every_texture(memory):
+    """Points with more or less noise get unlike gains, so that their signatures overstate or understate products."""
+    rng = np.random.default_rng(0)
+    shapes = np.pad(clustered(20_300, 24, clusters=30, spread=0.5), ((0, 0), (0, 232)))
+    vectors = (shapes + rng.uniform(0.03, 0.3, (len(shapes), 1)) * rng.normal(size=shapes.shape)).astype(np.float32)
+    ann, queries = filled(vectors[300:], memory=memory), (vectors[:150] + vectors[150:300]) / 2
+    found, best = (true_recall(ann, vectors[300:], queries, recall=recall) for recall in (0.99, 1))
+    assert found > best - 0.03

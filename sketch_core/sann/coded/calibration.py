@@ -21,7 +21,7 @@ _DECAY = 0.9946
 _SHARES = (0.3, 0.07)
 # A quantile rests on at least this many neighbours. Rarer ones are extrapolated, by powers of the logarithm
 # of their share that fitted SIFT, Fashion-MNIST and MiniLM alike.
-_LEAST_EVIDENCE, _TAIL_POWERS = 50, (1.3, 0.9)
+_LEAST_EVIDENCE, _TAIL_POWERS = 50, (1.3, 1.1)
 # The reach and the margin before there is any evidence. No real data that was tried needs half as much.
 _FIRST_TRIAL = (1.5, 0.7)
 _TRIAL_RECALL, _TRIAL_EXCESS = 0.99, 1.1

@@ -180,9 +180,11 @@ def scan(
         if not lanes:
             continue
         scanned += count_ones(lanes)
-        gains, constants, errors = read_headers(load(chains.signatures, block * SIGNATURE_BLOCK))
+        lengths, gains, excesses, errors = read_headers(load(chains.signatures, block * SIGNATURE_BLOCK))
         sums = sum_entries(chains.signatures, block * SIGNATURE_BLOCK + PLANES_START, probe.tables, SIGNATURE_PLANES)
-        estimates = floats(square) + constants - gains * (floats(sums) * floats(2 * step) + floats(2 * offset))
+        # Dividing by the excess, as RaBitQ does, corrects the product however far the query is from the point.
+        products = gains / excesses * (floats(sums) * floats(2 * step) + floats(2 * offset))
+        estimates = floats(square) + lengths * lengths - products
         passing = below(estimates - errors * floats(margin * unit), floats(best[0])) & lanes
         if passing:
             store(probe.lanes, 0, estimates)
