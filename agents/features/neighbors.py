@@ -135,6 +135,7 @@ def warm_up_codes() -> None:
     vectors = uniforms(0, "warm-up", 32 * 4000).reshape(-1, 32)
     small.update(vectors)
     small.query(vectors[0])
+    small.query(vectors[:16], recall=1)
     small.vector_of(3999)
     small.density(vectors[0])
     small.state()

@@ -112,6 +112,15 @@ def keep_the_nearer(heap: _Heap, sq_distances: Array, slots: Array, scratch: Arr
         _put_entry(heap, k - 1 - i, (sq_distances[np.uint64(taken[i])], slots[np.uint64(taken[i])]))
 
 
+@compiled
+def offer_measured(measured: Array, slots: Array, heaps: _Heap) -> None:
+    """`keep_if_nearer` for each query's heap and each of `slots` (count,), given `measured` (queries, count)."""
+    for q in range(len(measured)):
+        heap = heaps[0], heaps[1][q], heaps[2][q]
+        for i in range(len(slots)):
+            keep_if_nearer(heap, measured[q, i], slots[i])
+
+
 @inlined
 def offer(points: Points, slot: int, query: Array, sq_distances: Array, slots: Array) -> None:
     """Keep a point if it beats the worst of a query's heap."""

@@ -53,3 +53,19 @@ def test_matches_lie_far_only_if_the_queries_lists_lack_them():
     assert _lie_far(segment, np.flatnonzero(side < np.median(side)), queries)
     assert not _lie_far(segment, np.flatnonzero(side > np.median(side)), queries)
     assert not _lie_far(segment, np.arange(0, segment.size, 2), queries)
+
+
+@pytest.mark.parametrize("options", [{}, {"at": 11_000}, {"filter": {"n": 1}}])
+@pytest.mark.parametrize("kind", STREAMS)
+def test_at_a_recall_of_one_a_batch_gets_the_same_bits_as_each_query_alone(kind, options):
+    # The stream changes twice, which leaves two trained segments and a head.
+    vectors = np.vstack([STREAMS[kind][:6000], STREAMS[kind][6000:8900] + 30, 100 * STREAMS[kind][8900:]])
+    ann = SANN(DIM, "l2", memory="1MB", window="8s", fields=["n"])
+    ann.update(vectors, timestamps=np.arange(COUNT), fields=[{"n": n % 3} for n in range(COUNT)])
+    ann.delete(range(0, COUNT, 7))
+    assert len(ann._storage._segments) > 1
+    queries = np.vstack([vectors[::300] + 0.05, -vectors[:3]])
+    together = ann.query(queries, 20, recall=1, **options)
+    alone = [ann.query(query, 20, recall=1, **options) for query in queries]
+    assert together.ids == [each.ids[0] for each in alone]
+    assert np.array_equal(together.distances, [each.distances[0] for each in alone])

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...native.bisection import extent, select_threshold
 from ...native.byte_tiles import add_short_products, has_wide_registers, short_sums
-from ...native.jit import Array, aligned, compiled, inlined, signed
+from ...native.jit import Array, aligned, compiled, inlined
 from ...native.simd import (
     LANES,
     below,
@@ -30,11 +30,9 @@ from ...native.simd import (
     total,
     words,
 )
-from ...quantization.code_loops import estimate, stretch
-from ...quantization.signature_blocks import header_at
-from ...quantization.transform import GROUP, Projected
+from ...quantization.decoded import Decoded, measure_chosen
+from ...quantization.transform import Projected
 from ...sampling.scan import NO_KEYS, RANKED, keep_the_nearer
-from .lists import row_at
 from .segment import Segment
 from .signature_scan import Searched
 
@@ -57,16 +55,6 @@ class _Rounded(NamedTuple):
     steps: Array
     squares: Array
     sums: Array
-
-
-class _Decoded(NamedTuple):
-    """Points as `code_loops.measure` would decode them for each query anew."""
-
-    coordinates: Array
-    #: For each point: its code's header, the squared length of its coordinates, and its slot.
-    headers: Array
-    squares: Array
-    slots: Array
 
 
 class _Selection(NamedTuple):
@@ -111,35 +99,6 @@ def _as_columns(coordinates: Array) -> _Rounded:
     columns = aligned(rounded.fours.size, np.int32).reshape(-1, rounded.fours.shape[1], LANES)
     columns[:] = rounded.fours.reshape(len(columns), LANES, -1).transpose(0, 2, 1)
     return rounded._replace(fours=columns)
-
-
-@compiled
-def _describe(segment: Searched, places: Array, decoded: _Decoded) -> None:
-    """Fill the rest of `decoded` for the points at `places` (count,)."""
-    for i in range(len(places)):
-        row, squares = decoded.coordinates[i], floats(0.0)
-        for j in range(0, len(row), GROUP):
-            low, high = load(row, j), load(row, j + LANES)
-            squares = squares + (low * low + high * high)
-        decoded.headers[i], decoded.squares[i] = header_at(segment.codes.signatures, signed(places[i])), total(squares)
-        decoded.slots[i] = segment.first_slot + row_at(segment.chains, places[i])
-
-
-def _decoded(segment: Segment, places: Array, width: int) -> _Decoded:
-    figures = (np.empty(len(places), kind) for kind in (np.int64, np.float32, np.int64))
-    decoded = _Decoded(segment.decode(places, width), *figures)
-    _describe(segment.searched, places, decoded)
-    return decoded
-
-
-@inlined
-def _apart(row: Array, query: Array) -> float:
-    """It adds in the order of `code_loops.measure`, so a query gets the same distances in a batch as alone."""
-    squares = floats(0.0)
-    for j in range(0, len(row), GROUP):
-        a, b = load(query, j) - load(row, j), load(query, j + LANES) - load(row, j + LANES)
-        squares = squares + (a * a + b * b)
-    return float(total(squares))
 
 
 @inlined
@@ -214,30 +173,27 @@ def _choose(lower: Array, count: int, limit: float, chosen: Array) -> int:
 @compiled
 def _search(
     segment: Searched,
-    both: tuple[_Decoded, _Rounded],
+    points: tuple[Decoded, _Rounded, Array],
     queries: tuple[Projected, _Rounded],
     selection: _Selection,
     heaps: tuple[Array, Array, Array],
 ) -> None:
-    """Offer some points, in `both` their forms, to the heaps. Those are as for `search_loops.search`."""
-    (decoded, points), (projected, rounded), wanted = both, queries, selection.wanted
-    stretched, planes, size = np.empty(projected.coordinates.shape[1], np.float32), segment.planes, len(points.steps)
+    """Offer some `points`, given both their forms and their rows, to heaps like those of `search_loops.search`."""
+    (decoded, columns, rows), (projected, rounded), wanted = points, queries, selection.wanted
+    stretched, planes, size = np.empty(projected.coordinates.shape[1], np.float32), segment.planes, len(columns.steps)
     chosen, measured, slots = np.empty(size + 2, np.int32), np.empty(size + RANKED), np.empty(size, np.int64)
-    ranks, squares = np.empty((2, RANKED), np.int64), np.empty(size, np.float32)
+    ranks = np.empty((2, RANKED), np.int64)
     for q in range(len(projected.tails)):
         if q % _QUERIES == 0:
-            _bound_all(points, rounded, q, selection)
+            _bound_all(columns, rounded, q, selection)
         minima = selection.minima[q]
         low, high = extent(minima, len(minima))
         limit = select_threshold(minima, len(minima), low, high, wanted, wanted)
         count = _choose(selection.lower[q % _QUERIES], size, limit, chosen)
-        asked = stretch(planes, projected.coordinates[q], float(projected.tails[q]), stretched)
+        query, tail = projected.coordinates[q], float(projected.tails[q])
+        measure_chosen(planes, decoded, chosen[:count], query, tail, stretched, measured)
         for i in range(count):
-            squares[i] = _apart(decoded.coordinates[np.uint64(chosen[i])], stretched)
-        for i in range(count):
-            point = np.uint64(chosen[i])
-            square = estimate(planes, decoded.headers[point], float(squares[i]), float(decoded.squares[point]), asked)
-            measured[i], slots[i] = square * segment.to_own_units, decoded.slots[point]
+            measured[i], slots[i] = measured[i] * segment.to_own_units, segment.first_slot + rows[np.uint64(chosen[i])]
         keep_the_nearer((heaps[0], heaps[1][q], heaps[2][q]), measured, slots[:count], ranks)
 
 
@@ -256,6 +212,6 @@ def scan_decoded(segment: Segment, rows: Array, queries: Projected, sq_distances
         np.empty((_QUERIES, chunk + _PADDED_TO), np.float32),
     )
     for start in range(0, len(rows), chunk):
-        decoded = _decoded(segment, places[start : start + chunk], width)
-        points = decoded, _as_columns(decoded.coordinates)
+        decoded = segment.decoded(places[start : start + chunk])
+        points = decoded, _as_columns(decoded.coordinates), rows[start : start + chunk]
         _search(segment.searched, points, (queries, rounded), selection, (NO_KEYS, sq_distances, slots))

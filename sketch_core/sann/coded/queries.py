@@ -1,7 +1,7 @@
 """Queries over the segments of a coded storage, and the trial queries that calibrate them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from ...native.simd import LANES
 from ...quantization.transform import Projected, project
 from ...sampling.point_log import Visibility
 from ...sampling.point_log_loops import DEAD
-from ...sampling.scan import NO_KEYS, empty_heaps, sort_heaps
+from ...sampling.scan import NO_KEYS, empty_heaps, offer_measured, sort_heaps
 from . import search_loops
 from .calibration import TRIAL_K, Calibration
 from .decoded_scan import scan_decoded
@@ -85,14 +85,31 @@ def search_among(
     No other point counts towards the search's effort, so it probes as far from the query as it must to find these.
     """
     parts = []
-    for segment in segments:
-        start, end = slots.searchsorted([segment.first, segment.slots.stop]).tolist()
-        rows = slots[start:end] - segment.first
-        if len(rows) and _is_worth_decoding(segment, rows, queries):
+    for segment, rows in _by_segment(segments, slots):
+        if _is_worth_decoding(segment, rows, queries):
             _scan_decoded(segment, rows, queries, heaps)
-        elif len(rows):
+        else:
             parts.append(_part_among(segment, rows, len(queries)))
     _search(parts, view._replace(rank=DEAD, time_bytes=0), queries, (effort[0] * _FURTHER, *effort[1:]), heaps)
+
+
+def search_exhaustively(segments: Sequence[Segment], slots: Array, queries: Array, heaps: _Heaps) -> None:
+    """As `search_among`, but it measures every one of the slots."""
+    for start in range(0, len(queries), _RUN):
+        run = slice(start, start + _RUN)
+        own = NO_KEYS, heaps[0][run], heaps[1][run]
+        for segment, rows in _by_segment(segments, slots):
+            for some, measured in segment.measure_in_runs(project(segment.codec.transform, queries[run]), rows):
+                offer_measured(measured, segment.first + rows[some], own)
+        sort_heaps(*own)
+
+
+def _by_segment(segments: Sequence[Segment], slots: Array) -> Iterator[tuple[Segment, Array]]:
+    """Each segment that has any of the ascending slots, and its rows for those."""
+    for segment in segments:
+        start, end = slots.searchsorted([segment.first, segment.slots.stop]).tolist()
+        if end > start:
+            yield segment, slots[start:end] - segment.first
 
 
 def _part_among(segment: Segment, rows: Array, queries: int) -> _Part:

@@ -1,5 +1,6 @@
 """A segment: consecutive points that share one codec, with their codes and their inverted file."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -11,12 +12,18 @@ from ...native.jit import Array
 from ...quantization import code_loops
 from ...quantization.code_loops import Codes
 from ...quantization.codec import Codec
+from ...quantization.decoded import Decoded, described, measure_all
 from ...quantization.planes import SIGNATURE_PLANES, SIGNATURE_WORDS
 from ...quantization.transform import Projected, project, unproject
 from ..coarse_quantizer import with_centroids
 from .lists import EVERY_ROW
 from .routing import Routing
 from .signature_scan import Searched
+
+#: From this many queries on, it pays to decode a point once for all of them.
+SHARE_DECODING_FROM = 3
+# Points are decoded in runs of at most this many, and of about this many numbers, which stay in the cache.
+_RUN_POINTS, _RUN_VALUES = 512, 2**16
 
 
 class Encoded(NamedTuple):
@@ -156,14 +163,32 @@ class Segment:
         code_loops.decode(self.codec.planes, self._codes, places, self._scratch(), coordinates)
         return coordinates
 
+    def decoded(self, places: Array) -> Decoded:
+        """The points at these places, ready to be measured."""
+        return described(self._codes, places, self.decode(places, len(self.codec.transform.factors)))
+
     def vectors(self, rows: Array, dim: int) -> Array:
         """The vectors that these ascending rows' codes stand for."""
         transform = self.codec.transform
         return unproject(transform, self.decode(self.places_of(rows), len(transform.factors)), dim)
 
+    def measure_in_runs(self, queries: Projected, rows: Array) -> Iterator[tuple[slice, Array]]:
+        """Cut these ascending rows into runs. Gives each run, and the estimated squared distances (queries, run)."""
+        segment, places = self.searched, self.places_of(rows)
+        length = min(_RUN_POINTS, 1 + _RUN_VALUES // len(self.codec.transform.factors))
+        for start in range(0, len(rows), length):
+            run = slice(start, start + length)
+            found = np.empty((len(queries.tails), len(places[run])))
+            measure_all(segment.planes, self.decoded(places[run]), queries, found)
+            yield run, found * segment.to_own_units
+
     def sq_distances(self, queries: Projected, rows: Array) -> Array:
         """The estimated squared distance (queries, rows) from each query to each of these ascending rows."""
         found, segment = np.empty((len(queries.tails), len(rows))), self.searched
+        if len(found) >= SHARE_DECODING_FROM:
+            for run, own in self.measure_in_runs(queries, rows):
+                found[:, run] = own
+            return found
         places = self.places_of(rows)
         for query, tail, out in zip(queries.coordinates, queries.tails, found, strict=True):
             code_loops.measure(segment.planes, segment.codes, places, query, tail, self._scratch(), out)

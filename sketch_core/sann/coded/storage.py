@@ -30,7 +30,7 @@ from . import learning, queries
 from .budget import Budget, codec_block, head_points
 from .calibration import Calibration, fewest_points
 from .fit_monitor import FitMonitor
-from .segment import Segment
+from .segment import SHARE_DECODING_FROM, Segment
 
 # Points are coded in runs of about this many numbers, which stay in the cache.
 _RUN_VALUES = 2**17
@@ -284,7 +284,10 @@ class CodedStorage(LogStorage):
     ) -> None:
         """Fill empty top-k heaps with the nearest visible points, or the nearest `among` some ascending slots."""
         effort = *self._calibration.effort(recall), fewest_points(recall)
-        if among is None:
+        if recall == 1 and len(vectors) >= SHARE_DECODING_FROM:
+            slots = np.flatnonzero(self.log.sees(view, np.arange(self.log.size))) if among is None else among
+            queries.search_exhaustively(self._segments, slots, vectors, heaps)
+        elif among is None:
             queries.search(self._segments, view, vectors, effort, heaps)
         else:
             queries.search_among(self._segments, view, among, vectors, effort, heaps)
