@@ -18,6 +18,7 @@ LANES = 16
 _I32 = ir.IntType(32)
 _FLOATS, _WORDS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_I32, LANES)
 _BYTES, _SIXTEEN_BYTES = ir.VectorType(ir.IntType(8), 4 * LANES), ir.VectorType(ir.IntType(8), LANES)
+_HALVES = ir.VectorType(ir.IntType(16), 2 * LANES)
 #: What one of AVX2's registers holds.
 _HALF, _SHORTS = ir.VectorType(ir.IntType(8), 2 * LANES), ir.VectorType(ir.IntType(16), LANES)
 
@@ -414,31 +415,6 @@ def add_byte_products(_typing: Any, sums: Any, unsigned: Any, signed: Any) -> An
     return _words(_words, _words, _words), lambda context, builder, _, values: _add_byte_products(
         context, builder, *values
     )
-
-
-_HALVES, _PLANE = ir.VectorType(ir.IntType(16), 2 * LANES), ir.VectorType(ir.IntType(1), 2 * LANES)
-
-
-@_operation
-def bit_plane(_typing: Any, lanes: Any) -> Any:
-    """Read the lanes as 32 numbers of 16 bits, and return a word of their highest bits."""
-
-    def emit(builder: Any, value: Any) -> Any:
-        return builder.bitcast(builder.icmp_signed("<", builder.bitcast(value, _HALVES), _HALVES(None)), _I32)
-
-    return _pure(types.uint32, (_words,), emit)
-
-
-@_operation
-def append_plane(_typing: Any, lanes: Any, plane: Any) -> Any:
-    """Read the lanes as 32 numbers of 16 bits, and give each one more low bit from the word `plane`."""
-
-    def emit(builder: Any, value: Any, word: Any) -> Any:
-        halves = builder.bitcast(value, _HALVES)
-        bits = builder.sext(builder.bitcast(word, _PLANE), _HALVES)
-        return builder.bitcast(builder.sub(builder.add(halves, halves), bits), _WORDS)
-
-    return _pure(_words, (_words, types.uint32), emit)
 
 
 @_operation

@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..native.bit_planes import bit_plane, join_planes
 from ..native.jit import Array, compiled, inlined, signed
 from ..native.narrow import number_at
 from ..native.simd import (
     LANES,
-    append_plane,
-    bit_plane,
     floats,
     greatest,
     largest,
@@ -71,7 +70,7 @@ class Codes(NamedTuple):
 
 def scratch_size(planes: Planes) -> int:
     """The length of the uint32 scratch space that the loops here need for codes of this plan."""
-    return planes.length + 2 * LANES + GROUP * len(planes.depths)
+    return planes.length + 2 * LANES + (LANES + GROUP) * len(planes.depths)
 
 
 @inlined
@@ -226,11 +225,17 @@ def fetch(planes: Planes, codes: Codes, places: Array, i: int, code: Array) -> i
 
 
 @inlined
-def _levels(planes: Planes, group: int, code: Array, gain: float) -> tuple[Any, Any]:
-    """The 32 coordinates that a code stands for in one group."""
-    numbers, constants, places = words(0), planes.groups[np.uint64(group)], planes.places[np.uint64(group)]
-    for plane in range(planes.depths[np.uint64(group)]):
-        numbers = append_plane(numbers, code[places[np.uint64(plane)]])
+def _join(planes: Planes, groups: int, code: Array, numbers: Array) -> None:
+    """Fill `numbers` for a code's first groups. As a pass of its own, it lets the processor overlap more groups."""
+    for group in range(groups):
+        own = np.uint64(group)
+        store(numbers, group * LANES, join_planes(code, planes.places[own], planes.depths[own]))
+
+
+@inlined
+def _levels(planes: Planes, group: int, joined: Array, gain: float) -> tuple[Any, Any]:
+    """The 32 coordinates that a code's `joined` numbers stand for in one group."""
+    numbers, constants = load(joined, group * LANES), planes.groups[np.uint64(group)]
     a, b = floats(constants[LEVEL_A] * gain), floats(constants[LEVEL_B] * gain)
     low = floats(numbers & words(0xFFFF)) * floats(constants[STEP]) + floats(constants[START])
     high = floats(numbers >> words(16)) * floats(constants[STEP]) + floats(constants[START])
@@ -242,9 +247,10 @@ def decode(planes: Planes, codes: Codes, places: Array, code: Array, out: Array)
     """Fill `out` (count, 32 * groups) with the leading coordinates of the points at `places` (count,)."""
     for i in range(len(places)):
         header = fetch(planes, codes, places, i, code)
-        gain = gain_of(header)
+        gain, joined = gain_of(header), code[planes.length + 2 * LANES :]
+        _join(planes, out.shape[1] // GROUP, code, joined)
         for group in range(out.shape[1] // GROUP):
-            low, high = _levels(planes, group, code, gain)
+            low, high = _levels(planes, group, joined, gain)
             store(out[i], group * GROUP, low)
             store(out[i], group * GROUP + LANES, high)
 
@@ -290,10 +296,11 @@ def measure(planes: Planes, codes: Codes, places: Array, query: Array, tail: flo
     asked = stretch(planes, query, tail, stretched)
     for i in range(len(places)):
         header = fetch(planes, codes, places, i, code)
-        gain = gain_of(header)
+        gain, joined = gain_of(header), code[planes.length + 2 * LANES :]
+        _join(planes, len(planes.depths), code, joined)
         apart = levels = floats(0.0)
         for group in range(len(planes.depths)):
-            low, high = _levels(planes, group, code, gain)
+            low, high = _levels(planes, group, joined, gain)
             a, b = load(stretched, group * GROUP) - low, load(stretched, group * GROUP + LANES) - high
             apart, levels = apart + (a * a + b * b), levels + (low * low + high * high)
         out[i] = estimate(planes, header, float(total(apart)), float(total(levels)), asked)

@@ -14,7 +14,16 @@ import pytest
 from vecsketch.sketch_core.native import simd
 
 from support import avx512
-from support.byte_operations import SETS, SKIPPED, arguments, multiply_levels, multiply_shortly, operate, transpose
+from support.byte_operations import (
+    SETS,
+    SKIPPED,
+    arguments,
+    join,
+    multiply_levels,
+    multiply_shortly,
+    operate,
+    transpose,
+)
 
 
 def _without_special_code(monkeypatch):
@@ -78,6 +87,17 @@ def test_levels_are_multiplied_as_numpy_does(pretend, monkeypatch):
         numbers, signs = rng.integers(16, size=64), rng.integers(2, size=64) << rng.integers(8, size=64)
         compiled(*(each.astype(np.int8) for each in (np.tile(table, 4), numbers, signs, query)), out)
         assert out.tolist() == (7 + (table[numbers] * np.where(signs, query, -query)).reshape(16, 4).sum(1)).tolist()
+
+
+@on_every_processor
+def test_planes_are_joined_into_their_numbers(pretend, monkeypatch):
+    pretend(monkeypatch)
+    compiled, rng, out = numba.njit(join), np.random.default_rng(0), np.zeros(32, np.uint16)
+    for depth in range(17):
+        code, places = rng.integers(2**32, size=40_000, dtype=np.uint32), rng.integers(40_000, size=depth)
+        compiled(code, places.astype(np.uint16), out)
+        bits = code[places, None] >> np.arange(32) & 1
+        assert out.tolist() == (2 ** np.arange(depth)[::-1] @ bits).tolist()
 
 
 def test_scattered_rows_become_columns():

@@ -6,10 +6,10 @@ definitions. Numba's cache cannot tell such loops from the real ones, so use it 
 
 from llvmlite import ir
 
-from vecsketch.sketch_core.native import byte_tiles, nibbles, plane_lanes, simd
+from vecsketch.sketch_core.native import bit_planes, byte_tiles, nibbles, plane_lanes, simd
 
 #: Every module that has code of its own for some processors.
-MODULES = simd, nibbles, byte_tiles, plane_lanes
+MODULES = simd, nibbles, byte_tiles, plane_lanes, bit_planes
 _I32 = ir.IntType(32)
 _real_has, _real_call = simd._has, simd._call
 
@@ -61,4 +61,4 @@ def emulate(monkeypatch, features=("avx512f", "avx512bw", "avx512vnni", "avx512v
 
     for module in MODULES:
         monkeypatch.setattr(module, "_has", has)
-        monkeypatch.setattr(module, "_call", _call)
+        monkeypatch.setattr(module, "_call", _call, raising=False)

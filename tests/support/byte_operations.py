@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vecsketch.sketch_core.native.bit_planes import join_planes
 from vecsketch.sketch_core.native.byte_tiles import add_short_products, short_sums, tile_products
 from vecsketch.sketch_core.native.nibbles import MOST_MULTIPLIER, MOST_MULTIPLIERS, sum_entries
 from vecsketch.sketch_core.native.plane_lanes import add_small_products, four_columns, look_up, negated_unless
@@ -29,6 +30,10 @@ def multiply_levels(table, numbers, signs, query, out):
     """The first four arguments hold 64 bytes each."""
     levels, signed = look_up(load(table, 0), load(numbers, 0)), negated_unless(load(signs, 0), load(query, 0))
     store(out, 0, add_small_products(words(7), levels, signed))
+
+
+def join(code, places, out):
+    store(out, 0, join_planes(code, places, len(places)))
 
 
 def transpose(array, starts, out):
