@@ -371,3 +371,12 @@ def test_queries_between_clusters_find_neighbours_of_every_texture(memory):
     ann, queries = filled(vectors[300:], memory=memory), (vectors[:150] + vectors[150:300]) / 2
     found, best = (true_recall(ann, vectors[300:], queries, recall=recall) for recall in (0.99, 1))
     assert found > best - 0.03
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_overlapping_clusters_get_the_recall_asked_for_long_after_the_first_trials(seed):
+    """The first trials see a quarter of the points, among which hardly any neighbour lies in a far list."""
+    vectors = clustered(60_500, DIM, seed, clusters=100, spread=1.3)
+    ann = filled(vectors[500:], memory="4MB", seed=seed)
+    found, best = (ann.query(vectors[:500], recall=recall).ids for recall in (0.98, 1))
+    assert np.mean([len(set(ours) & set(all_ten)) for ours, all_ten in zip(found, best, strict=True)]) >= 9.8

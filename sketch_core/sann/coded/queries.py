@@ -175,16 +175,26 @@ def _search_part(
             search_loops.search(searched, view, queries, own[done:], terms, part.size + 2 * LANES, heaps, trace)
 
 
-def run_trials(segment: Segment, view: Visibility, vectors: Array, calibration: Calibration) -> None:
-    """Search a segment for vectors that it holds, and record what it took to find their neighbours."""
-    sq_distances, slots = empty_heaps(len(vectors), TRIAL_K + 1)
-    projected, trace = project(segment.codec.transform, frozen(vectors)), np.full((*slots.shape, 2), np.nan, np.float32)
-    part = _whole(segment)
+def _trial_queries(segment: Segment, vectors: Array, rows: Array) -> Projected:
+    given = project(segment.codec.transform, frozen(vectors))
+    if not len(rows):
+        return given
+    stored = segment.decode(segment.places_of(rows), given.coordinates.shape[1])
+    return Projected(np.vstack([given.coordinates, stored]), np.append(given.tails, np.zeros(len(rows), np.float32)))
+
+
+def run_trials(segment: Segment, view: Visibility, vectors: Array, rows: Array, calibration: Calibration) -> None:
+    """Search a segment for `vectors` that it holds, and for the points in its ascending `rows`. Record what it took to
+    find their neighbours.
+    """
+    part, projected = _whole(segment), _trial_queries(segment, vectors, rows)
+    sq_distances, slots = empty_heaps(len(projected.tails), TRIAL_K + 1)
+    trace = np.full((*slots.shape, 2), np.nan, np.float32)
     _search_part(part, view, projected, (*calibration.trial_effort, 0.0), (NO_KEYS, sq_distances, slots), trace)
     trace[:, :, 0] /= np.float32(part.reach_unit)
     # The nearest is the vector itself. Of equally near points, the earliest is taken for it.
     others = np.ones(slots.shape, np.bool_)
-    others[np.arange(len(vectors)), np.lexsort((slots, sq_distances))[:, 0]] = False
+    others[np.arange(len(slots)), np.lexsort((slots, sq_distances))[:, 0]] = False
     # Copies of a vector are found with no effort at all, which says nothing about other queries.
     copies = sq_distances[:, :1] < _COPIES * segment.codec.planes.signature_error * segment.searched.to_own_units
     calibration.add(trace[others & ~copies & np.isfinite(trace[:, :, 0]).all(axis=1, keepdims=True)])

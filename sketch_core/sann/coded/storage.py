@@ -41,7 +41,7 @@ _MOST_SEGMENTS, _CODECS_SHARE = 6, 1 / 5
 _FIRST_TRIALS, _LEAST_FOR_A_TRIAL = 128, 256
 # Each upkeep has a trial. With every this many points they come one upkeep further apart, since they grow dearer and a
 # large sample changes slowly.
-_FEWER_TRIALS_FROM = 2**19
+_FEWER_TRIALS_FROM = 2**18
 # A new segment begins once codes could be this many times as long as they are.
 _WORTH_A_SEGMENT = 1.5
 
@@ -174,7 +174,7 @@ class CodedStorage(LogStorage):
             self._until_upkeep = self._interval
             self._fit.rescale(log.live)
             if latest is not None and log.size // _MOST_INTERVAL % (1 + log.live // _FEWER_TRIALS_FROM) == 0:
-                self._try(latest[None])
+                self._try(latest[None], self._calibration.trials_for_growth(log.live))
             for segment in self._segments:
                 if not segment.is_head and (segment is last or segment.routing.is_sparse(segment.size)):
                     segment.upkeep(log.ranks[segment.slots], self._until_upkeep, segment is last)
@@ -190,9 +190,13 @@ class CodedStorage(LogStorage):
         if arriving and (due or last.is_head) and not self._segments[-1].is_head:
             self._fold(self._interval // 2)
 
-    def _try(self, vectors: Array) -> None:
+    def _try(self, vectors: Array, more: int = 0) -> None:
+        """Run trials for these stored vectors, and for up to `more` of the points that came since the last upkeep."""
         if (last := self._segments[-1]).size >= _LEAST_FOR_A_TRIAL and not last.is_head:
-            queries.run_trials(last, self.log.visibility(None), vectors, self._calibration)
+            view, recent = self.log.visibility(None), min(self._interval, last.size)
+            rows = last.size - recent + np.arange(more) * (recent // max(more, 1))
+            rows = rows[self.log.sees(view, last.first + rows)] if more else rows
+            queries.run_trials(last, view, vectors, rows, self._calibration)
 
     def _look_at_clock(self, time: int) -> None:
         self.log.advance(time)
