@@ -179,7 +179,7 @@ class GroupedRows(LogStorage):
     ) -> None:
         """Fill empty top-k heaps with the nearest visible points, or the nearest `among` some slots. It is exact."""
         if among is None:
-            among = np.flatnonzero(self.log.sees(view, np.arange(self.log.size)))
+            among = self.visible_slots(view)
         scan(self.points, self._encode(vectors), *heaps, among)
         sort_heaps(NO_KEYS, *heaps)
 

@@ -82,6 +82,10 @@ class LogStorage(ABC):
             log.clock_state(), log.ids(slots), log.times(slots), log.tags(slots), lambda at: self._vectors(slots[at])
         )
 
+    def visible_slots(self, view: Visibility) -> Array:
+        """The ascending slots of all visible points."""
+        return np.flatnonzero(self.log.sees(view, np.arange(self.log.size)))
+
     def sample_slots(self, view: Visibility, count: int) -> Array:
         """The slots of a uniform sample of about `count` visible points."""
         size = self.log.size

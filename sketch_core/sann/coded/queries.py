@@ -202,9 +202,9 @@ def run_trials(segment: Segment, view: Visibility, vectors: Array, rows: Array, 
 
 def sq_distances(segments: Sequence[Segment], queries: Array, slots: Array, as_given: bool) -> Array:
     """The squared distances (queries, slots) to ascending slots. With `as_given`, no query is scaled to length 1."""
-    parts = []
-    for segment in segments:
-        transform, rows = segment.codec.transform, slots[(slots >= segment.first) & (slots < segment.slots.stop)]
+    parts = [np.empty((len(queries), 0))]
+    for segment, rows in _by_segment(segments, slots):
+        transform = segment.codec.transform
         projected = project(transform._replace(normalise=False) if as_given else transform, queries)
-        parts.append(segment.sq_distances(projected, rows - segment.first))
+        parts.append(segment.sq_distances(projected, rows))
     return np.hstack(parts)

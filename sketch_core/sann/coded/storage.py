@@ -195,8 +195,7 @@ class CodedStorage(LogStorage):
         if (last := self._segments[-1]).size >= _LEAST_FOR_A_TRIAL and not last.is_head:
             view, recent = self.log.visibility(None), min(self._interval, last.size)
             rows = last.size - recent + np.arange(more) * (recent // max(more, 1))
-            rows = rows[self.log.sees(view, last.first + rows)] if more else rows
-            queries.run_trials(last, view, vectors, rows, self._calibration)
+            queries.run_trials(last, view, vectors, rows[self.log.sees(view, last.first + rows)], self._calibration)
 
     def _look_at_clock(self, time: int) -> None:
         self.log.advance(time)
@@ -289,7 +288,7 @@ class CodedStorage(LogStorage):
         """Fill empty top-k heaps with the nearest visible points, or the nearest `among` some ascending slots."""
         effort = *self._calibration.effort(recall), fewest_points(recall)
         if recall == 1 and len(vectors) >= SHARE_DECODING_FROM:
-            slots = np.flatnonzero(self.log.sees(view, np.arange(self.log.size))) if among is None else among
+            slots = self.visible_slots(view) if among is None else among
             queries.search_exhaustively(self._segments, slots, vectors, heaps)
         elif among is None:
             queries.search(self._segments, view, vectors, effort, heaps)
