@@ -22,13 +22,24 @@ def compiled(function: _F) -> _F:
 
     Arithmetic is strict IEEE, so that every processor gives the same results.
     """
+    return _cached(function, counts_references=True)
+
+
+def borrowing(function: _F) -> _F:
+    """As `compiled`, for a short loop that other loops call too. Like `inlined`, it must not allocate an array or
+    return one. Counting the references to its arguments would take as long as its work.
+    """
+    return _cached(function, counts_references=False)
+
+
+def _cached(function: _F, counts_references: bool) -> _F:
     # Numba names its cache file after the function, so the digest makes any relevant edit start a new file. By itself
     # Numba would miss a helper or constant that changed in another file, and would fail on a cached signature whose
     # class is gone.
     function.__qualname__ += f"_{source_digest(function.__code__.co_filename)}"
     if numba.core.config.BOUNDSCHECK:
         function.__qualname__ += "_checked"
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=counts_references)(function)
     enable_caching(dispatcher, function)
     return cast(_F, dispatcher)
 
@@ -48,6 +59,12 @@ def aligned(count: int, dtype: DTypeLike = np.float32) -> Array:
     room = np.zeros(size + CACHE_LINE, np.uint8)
     start = -room.ctypes.data % CACHE_LINE
     return room[start : start + size].view(dtype)
+
+
+@inlined
+def to_cache_line(array: Array) -> int:
+    """How many of an array's elements come before the first that starts a cache line."""
+    return -signed(array.ctypes.data) % CACHE_LINE // array.itemsize
 
 
 def frozen(array: Array) -> Array:

@@ -29,8 +29,9 @@ from .simd import (
 )
 
 #: Four positions of sixteen bytes each have these tables: one for each low nibble, one for each high nibble, and then
-#: the multipliers. Those are the first and third position's in turn, and then the second and fourth's.
-LOW_TABLES, HIGH_TABLES, MULTIPLIERS, TABLE_BYTES = 0, 64, 128, 160
+#: the multipliers. Those are the first and third position's in turn, and then the second and fourth's. Each starts a
+#: cache line.
+LOW_TABLES, HIGH_TABLES, MULTIPLIERS, TABLE_BYTES = 0, 64, 128, 192
 #: A multiplier may be at most the first, and all of them together at most the second, so that sums fit 16 bits.
 MOST_MULTIPLIER, MOST_MULTIPLIERS = 64, 257
 

@@ -8,9 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..native.jit import Array, compiled, inlined, signed
+from ..native.jit import Array, borrowing, inlined, signed
 from ..native.plane_lanes import add_small_products, four_columns, look_up, negated_unless, rearrangement
-from ..native.simd import LANES, floats, floor, greatest, largest, load, magnitude, square_root, store, total, words
+from ..native.simd import (
+    LANES,
+    floats,
+    floor,
+    greatest,
+    largest,
+    load,
+    magnitude,
+    prefetch,
+    square_root,
+    store,
+    total,
+    words,
+)
 from .code_loops import Codes, ask_for, estimate, read_headers, rest_start, stretch
 from .planes import LEVEL_A, LEVEL_B, SIGNATURE_PLANES, SIGNATURE_WORDS, STEP, UNBIAS, Planes, plan, with_depths
 from .signature_blocks import header_at, planes_at
@@ -22,6 +35,7 @@ _DEEPEST = 5
 _PLANES, _PLANES_FOR_EACH = 12, 2
 # The share of a group's variance that is added by rounding its levels to bytes.
 _BYTE_NOISE = 1.5e-4
+_ASKED_AT_ONCE = 256
 # A plane's bits 0, 8, 16 and 24 are read together, then its bits 1, 9, 17 and 25, and so on. Bit 2i of a plane is
 # for lane i of a group's first sixteen axes, and the next bit for that lane of the others.
 _BITS = [8 * byte + bit for bit in range(8) for byte in range(4)]
@@ -184,13 +198,16 @@ def _measure_all(rough: Rough, codes: Codes, places: Array, asked: Any, scratch:
             deviations[lane] = scratch.lanes[np.uint64(2 * LANES + lane)]
 
 
-@compiled
+@borrowing
 def measure_roughly(
     rough: Rough, codes: Codes, places: Array, query: Array, tail: float, space: Array, out: Array
 ) -> None:
     """Fill `out` (2, count) with about what `measure` gives for `places` (count,), and with the standard deviation of
     each one's difference from that. `space` is scratch space.
     """
+    # Asking for many rows at once lets the processor look up their pages side by side.
+    for place in places[:_ASKED_AT_ONCE]:
+        prefetch(codes.rest, rest_start(codes, signed(place)))
     for place in places[:LANES]:
         ask_for(rough.planes, codes, signed(place))
     groups, rest = len(rough.steps), space[LANES * (rough.planes.length + 4) :]

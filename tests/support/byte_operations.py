@@ -56,5 +56,6 @@ def arguments(seed, width=24):
             MOST_MULTIPLIER - int(multipliers[position]), MOST_MULTIPLIERS - int(multipliers.sum())
         )
     in_turn = np.tile(multipliers.reshape(SETS, 2, 2).transpose(0, 2, 1), 8).reshape(SETS, 32)
-    tables = np.hstack([random_bytes((SETS, 64), 128, 129), random_bytes((SETS, 64), 127, 128), in_turn]).ravel()
+    entries, padding = [random_bytes((SETS, 64), 128, 129), random_bytes((SETS, 64), 127, 128)], np.ones_like(in_turn)
+    tables = np.hstack([*entries, in_turn, padding]).ravel()
     return columns, rows, rows.astype(np.int16), tables, *(np.zeros(size, np.int32) for size in (128, 16))

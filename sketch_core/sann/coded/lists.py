@@ -281,7 +281,7 @@ class Lists:
 
     def counts_of(self, masks: Array) -> Array:
         """How many of the rows that `masks_of` was given are in each list."""
-        counts = np.zeros(len(self.sizes), np.int64)
+        counts = np.zeros(len(self.sizes), np.int32)
         _count(self.chains, masks, counts)
         return counts
 

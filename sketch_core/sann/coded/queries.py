@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...native.jit import Array, frozen
-from ...native.simd import LANES
 from ...quantization.transform import Projected, project
 from ...sampling.point_log import Visibility
 from ...sampling.point_log_loops import DEAD
@@ -21,7 +20,7 @@ from .signature_scan import Searched
 # Queries are projected in runs of this many, which bounds the scratch space.
 _RUN = 2048
 _SMALL_SEGMENT, _MOST_CAUTION = 20_000, 2.0
-_USUAL_CANDIDATES = 4096
+_USUAL_BLOCKS = 400
 # Points count as copies if their squared distance is below this share of a signature's squared error.
 _COPIES = 0.1
 _NO_TRACE = np.empty((0, 0, 2), np.float32)
@@ -46,8 +45,8 @@ class _Part(NamedTuple):
     segment: Segment
     searched: Searched
     size: int
-    #: Unless they are all of the segment's points or are in one list: how many of them each list has.
-    counts: Array | None = None
+    #: Whether they are a subset that is spread over the segment's lists.
+    is_spread: bool = False
 
     @property
     def caution(self) -> float:
@@ -117,10 +116,10 @@ def _part_among(segment: Segment, rows: Array, queries: int) -> _Part:
     if len(rows) <= _ONE_LIST:
         return _Part(segment, segment.narrowed(masks, len(rows), in_one_list=True), len(rows))
     if share > _NEARLY_ALL or queries <= _MASKED_QUERIES * share:
-        searched = segment.searched._replace(masks=masks)
+        searched = segment.searched._replace(masks=masks, counts=segment.routing.lists.counts_of(masks))
     else:
         searched = segment.narrowed(masks, len(rows), in_one_list=False)
-    return _Part(segment, searched, len(rows), segment.routing.lists.counts_of(masks))
+    return _Part(segment, searched, len(rows), is_spread=True)
 
 
 def _is_worth_decoding(segment: Segment, rows: Array, queries: Array) -> bool:
@@ -165,14 +164,15 @@ def _search_part(
     (reach, margin, fewest), searched = effort, part.searched
     usual = reach * part.reach_unit, margin, fewest
     turns = [(order, usual)]
-    if part.counts is not None and (far := part.segment.routing.lie_far(queries.coordinates, part.counts)[order]).any():
+    if part.is_spread and (far := part.segment.routing.lie_far(queries.coordinates, searched.counts)[order]).any():
         # Trials say nothing of neighbours that lie far from their query. Those may be in any list.
         thorough = math.inf, margin * max(_MOST_CAUTION / part.caution, 1.0), fewest
         turns = [(order[~far], usual), (order[far], thorough)]
     for own, terms in turns:
-        done = search_loops.search(searched, view, queries, own, terms, _USUAL_CANDIDATES, heaps, trace)
+        done = search_loops.search(searched, view, queries, own, terms, _USUAL_BLOCKS, heaps, trace)
         if done < len(own):
-            search_loops.search(searched, view, queries, own[done:], terms, part.size + 2 * LANES, heaps, trace)
+            room = len(searched.chains.nexts) + 1
+            search_loops.search(searched, view, queries, own[done:], terms, room, heaps, trace)
 
 
 def _trial_queries(segment: Segment, vectors: Array, rows: Array) -> Projected:

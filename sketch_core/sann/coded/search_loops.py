@@ -12,8 +12,9 @@ stops early, and a calibration holds as the segment grows.
 import numpy as np
 
 from ...hashing.projection import BLOCK
-from ...native.jit import Array, compiled, inlined, signed
-from ...native.simd import LANES, floats, load, total
+from ...native.jit import Array, compiled, inlined, signed, to_cache_line
+from ...native.least_numbers import keep_least, start_least
+from ...native.simd import LANES, below, floats, load, lowest_bit, store, total
 from ...quantization.code_loops import measure
 from ...quantization.rough import measure_roughly
 from ...quantization.transform import Projected
@@ -21,7 +22,7 @@ from ...sampling.point_log import Visibility
 from ...sampling.scan import keep_if_nearer
 from .lists import row_at
 from .query_tables import TABLES_BYTES
-from .signature_scan import ERROR, ESTIMATE, FAR, GAP, RING, TOO_MANY, Probe, Searched, keep_best, scan, unit_of
+from .signature_scan import FAR, NOTES, TOO_MANY, Probe, Searched, scan, unit_of, visible_lanes, within_margin
 
 # The k-th best estimate is too noisy a yardstick for a smaller k than this.
 _LEAST_K = 4
@@ -33,35 +34,46 @@ _DEVIATIONS = 3.0
 
 
 @inlined
-def _keep(probe: Probe, i: int, kept: int, stays: bool) -> int:
-    """Move a candidate to the end of those that were kept so far. Returns how many those are then."""
-    probe.places[np.uint64(kept)] = probe.places[i]
-    for column in range(3):
-        probe.notes[np.uint64(kept), column] = probe.notes[i, column]
-    return kept + stays
+def _list_candidates(segment: Searched, view: Visibility, probe: Probe, noted: int, slack: float, places: Array) -> int:
+    """List the `places` whose estimate is among the best, given `slack` times its error. Returns how many."""
+    count = signed(0)
+    for i in range(noted):
+        block, estimates = probe.blocks[i], load(probe.notes, i * NOTES)
+        lanes = within_margin(estimates, load(probe.notes, i * NOTES + LANES), slack, probe.best[0]) & probe.lanes[i]
+        lanes = visible_lanes(segment, view, block, lanes)
+        while lanes:
+            places[np.uint64(count)], count, lanes = block * LANES + lowest_bit(lanes), count + 1, lanes & (lanes - 1)
+    return count
 
 
 @inlined
-def _thin_by_signatures(probe: Probe, count: int, slack: float) -> int:
-    """Keep the candidates whose estimate is among the best, given `slack` times its error. Returns how many."""
-    kept, notes = signed(0), probe.notes
-    for i in range(count):
-        # In float32, as the scan reckons.
-        kept = _keep(probe, i, kept, notes[i, ESTIMATE] - notes[i, ERROR] * np.float32(slack) < probe.best[0])
-    return kept
+def _thin_by_rough_distances(places: Array, rough: Array, best: Array, bound: float) -> int:
+    """Keep the `places` that may be among the best, given what `measure_roughly` found. Returns how many.
 
-
-@inlined
-def _thin_by_rough_distances(probe: Probe, count: int, measured: Array, best: Array, bound: float) -> int:
-    """As `_thin_by_signatures`, given what `measure_roughly` found. No point beyond `bound` is wanted, and `best` is
-    scratch space for k distances.
+    No point beyond `bound` is wanted, and `best` is scratch space for k distances.
     """
-    kept, best[:] = signed(0), min(bound, FAR)
-    for i in range(count):
-        keep_best(best, measured[0, i] + measured[1, i] / 2)
-    for i in range(count):
-        kept = _keep(probe, i, kept, np.float32(measured[0, i] - _DEVIATIONS * measured[1, i]) <= best[0])
+    start_least(best, min(bound, FAR))
+    for first in range(0, len(places), LANES):
+        squares, deviations = load(rough[0], first), load(rough[1], first)
+        store(rough[0], first, squares + deviations * floats(0.5))
+        store(rough[1], first, squares - deviations * floats(_DEVIATIONS))
+        used = (1 << min(len(places) - first, LANES)) - 1
+        keep_least(best, rough[0, first:], below(load(rough[0], first), floats(best[0])) & used)
+    kept = signed(0)
+    for i in range(len(places)):
+        places[np.uint64(kept)] = places[i]
+        kept += rough[1, i] <= best[0]
     return kept
+
+
+@inlined
+def _needed(probe: Probe, place: int, unit: float) -> tuple[float, float]:
+    """The least reach and the least margin that would have made the point in a place a candidate."""
+    i = 0
+    while probe.blocks[i] != place // LANES:
+        i += 1
+    notes = probe.notes[i * NOTES + place % LANES :]
+    return probe.gaps[i] / unit, (notes[0] - probe.best[0]) / notes[LANES] / unit
 
 
 @compiled
@@ -83,7 +95,7 @@ def search(
         queries: Their coordinates (queries, axes) under the segment's codec.
         order: The order (queries,) in which to take them.
         effort: The reach of the probing, the margin of the filter, and the fewest points to scan.
-        room: How many candidates to make room for.
+        room: How many blocks to make room for.
         heaps: `NO_KEYS`, then the squared distances and the slots, both (queries, k).
         trace: Unless it is empty, it receives the reach and the margin (queries, k, 2) that each answer needed.
 
@@ -93,22 +105,24 @@ def search(
     planes, margin, k = segment.planes, effort[1], max(heaps[1].shape[1], _LEAST_K)
     # Allocating is slow beside a short search, so the scratch space is cut from few arrays.
     lists, size = len(segment.quantizer.lengths), planes.length + segment.rough.scratch_size
-    runs, scratch = (lists // BLOCK + LANES - 1) // LANES * LANES, 64 + TABLES_BYTES // 4
-    whole = np.empty(scratch + room + lists + runs + size, np.int32)
-    real = np.empty(2 * LANES + 3 * room + 2 * k, np.float32)
+    runs, scratch, points = (lists // BLOCK + LANES - 1) // LANES * LANES, 32 + TABLES_BYTES // 4, LANES * room
+    whole = np.empty(LANES + scratch + lists + runs + 2 * room + points + size, np.int32)
+    real = np.empty(3 * LANES + NOTES * room + 2 * points + 2 * (k + LANES) + room, np.float32)
+    whole, real, padded = whole[to_cache_line(whole) :], real[to_cache_line(real) :], k + -k % LANES
+    queue, both = whole[scratch + lists + runs :], real[2 * padded + NOTES * room :][: 2 * points].reshape(2, points)
     probe = Probe(
-        scores=whole[scratch + room :][:lists],
-        ring=whole[: 4 * RING].reshape(RING, 4),
-        lowest=whole[scratch + room + lists :][:runs],
-        rounded=whole[32:64].view(np.int8)[: segment.quantizer.centroids.shape[1]],
-        tables=whole[64:scratch].view(np.uint8),
-        lanes=real[: 2 * LANES],
-        best=real[-k:],
-        places=whole[scratch:][:room],
-        notes=real[2 * LANES :][: 3 * room].reshape(room, 3),
+        scores=whole[scratch:][:lists],
+        lowest=whole[scratch + lists :][:runs],
+        rounded=whole[:32].view(np.int8)[: segment.quantizer.centroids.shape[1]],
+        tables=whole[32:scratch].view(np.uint8),
+        best=real[:k],
+        blocks=queue[:room],
+        lanes=queue[room:],
+        gaps=real[-room:],
+        notes=real[2 * padded :],
     )
-    code, both, second = whole[-size:].view(np.uint32), np.empty((2, room)), real[-2 * k : -k]
-    measured = both[0]
+    places, code, second = queue[2 * room :], whole[-size:].view(np.uint32), real[padded:][:k]
+    measured = both.ravel().view(np.float64)
     for done, q in enumerate(order):
         query, tail, heap = queries.coordinates[q], float(queries.tails[q]), (heaps[0], heaps[1][q], heaps[2][q])
         squares = floats(0.0)
@@ -116,27 +130,24 @@ def search(
             squares = squares + load(query, i) * load(query, i)
         square = total(squares) + tail
         # What other segments have found bounds this one's search, allowing for the signature's error.
-        probe.best[:] = min(heap[1][0] / segment.to_own_units + 2 * planes.signature_error * min(square, 4.0), FAR)
+        bound = heap[1][0] / segment.to_own_units
+        start_least(probe.best, min(bound + 2 * planes.signature_error * min(square, 4.0), FAR))
         noise = _BLUR * square + 1e-30
-        count = scan(segment, view, query, square, noise, effort, probe)
-        if count == TOO_MANY:
+        noted = scan(segment, view, query, square, noise, effort, probe)
+        if noted == TOO_MANY:
             return done
         unit = unit_of(probe.best, noise)
-        count = _thin_by_signatures(probe, count, margin * unit)
+        count = _list_candidates(segment, view, probe, noted, margin * unit, places)
         if count > 2 * k and margin < FAR:
-            measure_roughly(segment.rough, segment.codes, probe.places[:count], query, tail, whole[-size:], both)
-            count = _thin_by_rough_distances(probe, count, both, second, heap[1][0] / segment.to_own_units)
-        measure(planes, segment.codes, probe.places[:count], query, tail, code, measured)
+            measure_roughly(segment.rough, segment.codes, places[:count], query, tail, whole[-size:], both)
+            count = _thin_by_rough_distances(places[:count], both, second, bound)
+        measure(planes, segment.codes, places[:count], query, tail, code, measured)
         for i in range(count):
             keep_if_nearer(
-                heap, measured[i] * segment.to_own_units, segment.first_slot + row_at(segment.chains, probe.places[i])
+                heap, measured[i] * segment.to_own_units, segment.first_slot + row_at(segment.chains, places[i])
             )
-        for i in range(count if len(trace) else 0):
+        for place in places[: count if len(trace) else 0]:
             for j in range(len(heap[2])):
-                if heap[2][j] == segment.first_slot + row_at(segment.chains, probe.places[i]):
-                    note = probe.notes[i]
-                    trace[q, j, 0], trace[q, j, 1] = (
-                        note[GAP] / unit,
-                        (note[ESTIMATE] - probe.best[0]) / note[ERROR] / unit,
-                    )
+                if heap[2][j] == segment.first_slot + row_at(segment.chains, place):
+                    trace[q, j, 0], trace[q, j, 1] = _needed(probe, place, unit)
     return len(order)

@@ -117,6 +117,7 @@ class Segment:
             self.first,
             to_own_units,
             EVERY_ROW,
+            routing.lists.sizes,
         )
 
     def masks_of(self, rows: Array) -> Array:
@@ -128,7 +129,7 @@ class Segment:
         whole, chains = self.searched, self.routing.lists.copy_of(masks, count, in_one_list).chains
         quantizer = with_centroids(whole.quantizer, whole.quantizer.centroids[:1]) if in_one_list else whole.quantizer
         codes = whole.codes._replace(signatures=chains.signatures, rows=chains.rows, row_bytes=chains.row_bytes)
-        return whole._replace(codes=codes, quantizer=quantizer, chains=chains)
+        return whole._replace(codes=codes, quantizer=quantizer, chains=chains, counts=chains.sizes)
 
     def encode(self, vectors: Array, rows: Array) -> Encoded:
         """Write the codes of `vectors[rows]` to the free rows, without taking those."""

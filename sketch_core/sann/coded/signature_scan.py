@@ -1,14 +1,14 @@
 """The first two steps of a search: probing lists, and estimating distances from signatures, sixteen at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...hashing.projection import BLOCK
-from ...native.heap import sift_down_numbers
 from ...native.jit import Array, inlined, signed
+from ...native.least_numbers import keep_least
 from ...native.nibbles import sum_entries
-from ...native.simd import LANES, below, count_ones, floats, least, load, lowest_bit, prefetch, smallest, store, words
+from ...native.simd import LANES, any_set, below, floats, least, load, lowest_bit, smallest, store, words
 from ...quantization.code_loops import Codes, read_headers
 from ...quantization.planes import SIGNATURE_PLANES, Planes
 from ...quantization.rough import Rough
@@ -21,12 +21,14 @@ from .query_tables import fill_tables
 from .routing import round_into
 
 FAR = 3e38
-#: What `scan` returns if the candidates do not fit.
+#: What `scan` returns if the blocks do not fit.
 TOO_MANY = -1
-#: The columns of `Probe.notes`.
-ESTIMATE, ERROR, GAP = range(3)
-#: Blocks are asked for this many turns before they are read.
-RING = 8
+#: How many numbers of `Probe.notes` a block has.
+NOTES = 2 * LANES
+# Blocks are asked for this many turns before they are read.
+_AHEAD = 6
+# A round takes lists until the points scanned have grown by this factor, or by this many.
+_GROWTH, _LONGEST_ROUND = 3, 2048
 # Gaps count from the list that brings the points scanned to this many, since the nearest may be almost empty.
 _FEW = 32
 
@@ -44,39 +46,33 @@ class Searched(NamedTuple):
     to_own_units: float
     #: For each block, a bit for each lane that is searched. If it is empty, all are.
     masks: Array
+    #: How many points of each list are searched.
+    counts: Array
 
 
 class Probe(NamedTuple):
     """The scratch space of one query."""
 
-    #: Each list's score, and a ring of the next blocks: each one's number, a bit for each of its points, its list's
-    #: score, and whether it is its list's first.
+    #: Each list's score, and the lowest in each run of 64 lists.
     scores: Array
-    ring: Array
-    #: The lowest score in each run of 64 lists.
     lowest: Array
     #: The query as the centroids need it, and as the signatures do.
     rounded: Array
     tables: Array
-    #: One block's estimates and their errors.
-    lanes: Array
-    #: A heap of the lowest estimates.
+    #: The lowest estimates, as `least_numbers` keeps them.
     best: Array
-    #: Each candidate's place, and its estimate, the scale of that estimate's error, and its list's gap.
-    places: Array
+    #: The blocks that may hold a candidate, and then those that wait to be scanned. Each has its number, a bit for each
+    #: lane that matters, and its list's gap.
+    blocks: Array
+    lanes: Array
+    gaps: Array
+    #: For each block that was scanned: sixteen estimates, and the scales of their errors.
     notes: Array
 
 
 @inlined
-def keep_best(best: Array, value: float) -> None:
-    """Offer a value to a heap of the lowest so far."""
-    if value < best[0]:
-        sift_down_numbers(best, len(best), signed(0), np.float32(value))
-
-
-@inlined
 def unit_of(best: Array, noise: float) -> float:
-    """The unit of the reach and of the margin: the distance that the top of the heap stands for."""
+    """The unit of the reach and of the margin: the distance that the k-th best estimate stands for."""
     return float(np.sqrt(max(float(best[0]), 0.0) + noise))
 
 
@@ -110,29 +106,53 @@ def _next_list(probe: Probe) -> tuple[int, int]:
 
 
 @inlined
-def _read_ahead(
-    segment: Searched, probe: Probe, cursor: tuple[int, int, int, int], queued: int
-) -> tuple[int, int, int, int]:
-    """Put the next block in the ring, and ask for its memory. The cursor holds that block, how many points it has, its
-    list's score, and how many lists are left.
+def _read_ahead(segment: Searched, probe: Probe, i: int, following: int) -> int:
+    """Complete a waiting block's entry, and ask for its memory. Returns the block that follows it in its list.
+
+    `following` is what the entry before it returned. If that is `NOWHERE`, a list starts here and its entry is filled.
     """
-    (block, filled, list_score, left), chains = cursor, segment.chains
-    starts_a_list = block == NOWHERE
-    while block == NOWHERE and left:
-        (number, list_score), left = _next_list(probe), left - 1
-        block, filled = signed(chains.heads[number]), ((signed(chains.sizes[number]) - 1) & (LANES - 1)) + 1
-    entry = probe.ring[np.uint64(queued & (RING - 1))]
-    entry[0], entry[1], entry[2], entry[3] = block, (1 << filled) - 1, list_score, starts_a_list
-    if block == NOWHERE:
-        return block, filled, list_score, left
+    at, starts_a_list = np.uint64(i), following == NOWHERE
+    block, lanes, gap = probe.blocks[at], probe.lanes[at], probe.gaps[np.uint64(i - 1 + starts_a_list)]
+    block, lanes = block if starts_a_list else following, lanes if starts_a_list else (1 << LANES) - 1
     if len(segment.masks):
-        entry[1] &= segment.masks[np.uint64(block)]
-    if entry[1]:
-        ask_for_rows(chains, block * LANES)
-        ask_for_block(chains.signatures, block * LANES)
-    following = signed(chains.nexts[np.uint64(block)])
-    prefetch(chains.nexts, following)
-    return following, signed(LANES), list_score, left
+        lanes &= segment.masks[np.uint64(block)]
+    probe.blocks[at], probe.lanes[at], probe.gaps[at] = block, lanes, gap
+    if lanes:
+        ask_for_block(segment.chains.signatures, block * LANES)
+    return signed(segment.chains.nexts[np.uint64(block)])
+
+
+@inlined
+def within_margin(estimates: Any, errors: Any, slack: float, limit: float) -> int:
+    """A bit for each of sixteen points whose estimate is below a limit, given `slack` times its error."""
+    passing: int = below(estimates - errors * floats(slack), floats(limit))
+    return passing
+
+
+@inlined
+def _estimate(
+    segment: Searched, probe: Probe, first: int, end: int, asked: tuple[float, float, float], slack: float
+) -> None:
+    """Scan the waiting blocks, and leave set only the lanes that are within the margin.
+
+    No branch and no address depends on an estimate, so the processor works on several blocks at once.
+    """
+    (square, offset, step), signatures, limit = asked, segment.chains.signatures, probe.best[0]
+    following = signed(NOWHERE)
+    for i in range(first - _AHEAD, end):
+        if i + _AHEAD < end:
+            following = _read_ahead(segment, probe, i + _AHEAD, following)
+        if i < first or not probe.lanes[np.uint64(i)]:
+            continue
+        start = signed(probe.blocks[np.uint64(i)]) * SIGNATURE_BLOCK
+        lengths, gains, excesses, errors = read_headers(load(signatures, start))
+        sums = sum_entries(signatures, start + PLANES_START, probe.tables, SIGNATURE_PLANES)
+        # Dividing by the excess, as RaBitQ does, corrects the product however far the query is from the point.
+        products = gains / excesses * (floats(sums) * floats(2 * step) + floats(2 * offset))
+        estimates = floats(square) + lengths * lengths - products
+        probe.lanes[np.uint64(i)] &= within_margin(estimates, errors, slack, limit)
+        store(probe.notes, i * NOTES, estimates)
+        store(probe.notes, i * NOTES + LANES, errors)
 
 
 @inlined
@@ -140,6 +160,38 @@ def _sees(view: Visibility, slot: int) -> bool:
     return (view.rank == DEAD or view.ranks[np.uint64(slot)] >= view.rank) and (
         not view.time_bytes or age(view.times, view.time_bytes, view.newest, slot) < view.age_limit
     )
+
+
+@inlined
+def visible_lanes(segment: Searched, view: Visibility, block: int, lanes: int) -> int:
+    """Those of some lanes of a block whose points may be found."""
+    left = lanes if view.rank != DEAD or view.time_bytes else 0
+    while left:
+        lane, left = lowest_bit(left), left & (left - 1)
+        lanes ^= (not _sees(view, segment.first_slot + row_at(segment.chains, signed(block) * LANES + lane))) << lane
+    return lanes
+
+
+@inlined
+def _keep_promising(segment: Searched, view: Visibility, probe: Probe, first: int, end: int) -> int:
+    """Close up the scanned blocks that have a lane left, and offer their estimates to the best. Returns their end."""
+    kept = first
+    for start in range(first, end, LANES):
+        promising = any_set(load(probe.lanes, start)) & ((1 << min(end - start, LANES)) - 1)
+        while promising:
+            i, promising = start + lowest_bit(promising), promising & (promising - 1)
+            at, to, estimates = np.uint64(i), np.uint64(kept), load(probe.notes, i * NOTES)
+            probe.blocks[to], probe.lanes[to], probe.gaps[to] = probe.blocks[at], probe.lanes[at], probe.gaps[at]
+            store(probe.notes, kept * NOTES, estimates)
+            store(probe.notes, kept * NOTES + LANES, load(probe.notes, i * NOTES + LANES))
+            ask_for_rows(segment.chains, signed(probe.blocks[to]) * LANES)
+            better = visible_lanes(
+                segment, view, probe.blocks[to], below(estimates, floats(probe.best[0])) & probe.lanes[to]
+            )
+            if better:
+                keep_least(probe.best, probe.notes[kept * NOTES :], better)
+            kept += 1
+    return kept
 
 
 @inlined
@@ -152,49 +204,35 @@ def scan(
     effort: tuple[float, float, float],
     probe: Probe,
 ) -> int:
-    """Note the candidates of a query whose squared length is `square`, and return how many there are, or `TOO_MANY`.
+    """Note the blocks that may hold a candidate for a query whose squared length is `square`. Returns how many they
+    are, or `TOO_MANY`.
 
-    They include every point of the probed lists whose estimate ends up within the margin. The search stops only between
-    lists, so those points do not depend on the order within a list.
+    They include every point of the probed lists whose estimate ends up within the margin. Lists are scanned in rounds
+    of growing length. The search stops only between lists, so those points do not depend on the order within a list.
     """
-    (reach, margin, fewest), chains, best = effort, segment.chains, probe.best
+    (reach, margin, fewest), chains = effort, segment.chains
     offset, step = fill_tables(segment.planes, query, probe.tables)
     _score_lists(segment.quantizer, query, probe)
-    cursor, per_score = (
-        (signed(NOWHERE), signed(0), signed(0), len(chains.heads)),
-        1 / np.square(segment.quantizer.scale),
-    )
-    queued = taken = scanned = count = nearest = 0
-    unit, gap = unit_of(best, noise), 0.0
-    while count <= len(probe.places) - LANES:
-        while queued < taken + RING - 1:
-            cursor, queued = _read_ahead(segment, probe, cursor, queued), queued + 1
-        entry, taken = probe.ring[np.uint64(taken & (RING - 1))], taken + 1
-        block, lanes = signed(entry[0]), signed(entry[1])
-        if entry[3]:
-            nearest = entry[2] if scanned < _FEW or best[0] >= FAR else nearest
+    left, per_score = len(chains.heads), 1 / np.square(segment.quantizer.scale)
+    noted = scanned = nearest = signed(0)
+    while left:
+        end, unit, is_starting = noted, unit_of(probe.best, noise), scanned < _FEW or probe.best[0] >= FAR
+        goal = scanned + 1 if is_starting else min(_GROWTH * scanned, scanned + _LONGEST_ROUND)
+        while left and scanned < goal:
+            (number, list_score), left = _next_list(probe), left - 1
+            nearest = list_score if is_starting else nearest
             # A gap counts for more once many points were scanned. That ends the longest searches, which gain least.
-            gap = (entry[2] - nearest) * per_score * np.sqrt(np.sqrt(float(scanned)))
-            if block == NOWHERE or (gap > reach * unit and scanned >= fewest):
-                return count
-        if not lanes:
-            continue
-        scanned += count_ones(lanes)
-        lengths, gains, excesses, errors = read_headers(load(chains.signatures, block * SIGNATURE_BLOCK))
-        sums = sum_entries(chains.signatures, block * SIGNATURE_BLOCK + PLANES_START, probe.tables, SIGNATURE_PLANES)
-        # Dividing by the excess, as RaBitQ does, corrects the product however far the query is from the point.
-        products = gains / excesses * (floats(sums) * floats(2 * step) + floats(2 * offset))
-        estimates = floats(square) + lengths * lengths - products
-        passing = below(estimates - errors * floats(margin * unit), floats(best[0])) & lanes
-        if passing:
-            store(probe.lanes, 0, estimates)
-            store(probe.lanes, LANES, errors)
-            while passing:
-                lane, passing = lowest_bit(passing), passing & (passing - 1)
-                if _sees(view, segment.first_slot + row_at(chains, block * LANES + lane)):
-                    note, probe.places[np.uint64(count)] = probe.notes[np.uint64(count)], block * LANES + lane
-                    note[ESTIMATE], note[ERROR] = probe.lanes[np.uint64(lane)], probe.lanes[np.uint64(LANES + lane)]
-                    note[GAP], count = gap, count + 1
-                    keep_best(best, note[ESTIMATE])
-            unit = unit_of(best, noise)
-    return TOO_MANY
+            gap = (list_score - nearest) * per_score * np.sqrt(np.sqrt(float(scanned)))
+            if gap > reach * unit and scanned >= fewest:
+                left = 0
+            elif segment.counts[np.uint64(number)]:
+                # Only the list's first block is entered now. Its size says how many entries to leave for the others.
+                own, at = np.uint64(number), np.uint64(end)
+                last = signed(chains.sizes[own]) - 1
+                probe.blocks[at], probe.lanes[at], probe.gaps[at] = chains.heads[own], (2 << last % LANES) - 1, gap
+                end, scanned = end + last // LANES + 1, scanned + segment.counts[own]
+                if end >= len(probe.blocks):
+                    return TOO_MANY
+        _estimate(segment, probe, noted, end, (square, offset, step), margin * unit)
+        noted = _keep_promising(segment, view, probe, noted, end)
+    return noted
