@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..sketch_core.native.jit import Array, compiled, inlined, signed
+from ..sketch_core.native.jit import Array, allocating, inlined, signed
 from ..sketch_core.native.simd import bytes_reaching, eight_bytes, load, lowest_bit, words
 
 POWERS = np.array([float(10**n) for n in range(61)])
@@ -179,7 +179,7 @@ def _find_list(text: Array, powers: Array, run: Array, numbers: Array) -> tuple[
     return FAILED, FAILED
 
 
-@compiled
+@allocating
 def find_lists(text: Array, ends: Array, powers: Array, vectors: Array, spans: Array) -> None:
     """Parse one list from each text `text[ends[i] : ends[i + 1]]` into `vectors` (texts, dim).
 

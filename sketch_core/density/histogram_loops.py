@@ -13,7 +13,7 @@ On disk and in memory a bucket is three varints: the first bucket's values, then
 
 import numpy as np
 
-from ..native.jit import Array, compiled, inlined, signed
+from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.varints import read, read_any_size, write, write_any_size
 
 MAX_BUCKET_BYTES = 27
@@ -168,7 +168,7 @@ def _group(codes: Array, order: Array, times: Array, tally: Array, ends: Array, 
         grouped[np.uint64(at)], ends[cell] = times[i], at + 1
 
 
-@compiled
+@allocating
 def rebuild(
     data: Array,
     starts: Array,
@@ -259,7 +259,7 @@ def look_up(data: Array, starts: Array, recent: Array, codes: Array, cutoff: int
     return widest
 
 
-@compiled
+@allocating
 def look_up_in_turn(
     data: Array,
     starts: Array,

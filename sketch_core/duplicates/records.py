@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..native.jit import Array, compiled, inlined, signed
+from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.simd import LANES, eight_bytes, move_bytes
 
 TABLES = 4
@@ -96,7 +96,7 @@ def _resolved(memory: Memory, moved: Array, point: int, table: int) -> int:
     return target if target else signed(memory.words[np.uint64(point + table)])
 
 
-@compiled
+@allocating
 def compact(memory: Memory, most: int) -> None:
     """Remove the points that are not live, and then the oldest until at most `most` words are in use."""
     words, scalars, end = memory.words, memory.scalars, memory.scalars[USED]
@@ -139,7 +139,7 @@ def collect_tags(memory: Memory) -> None:
             memory.tags[table, bucket] = present
 
 
-@compiled
+@allocating
 def is_sound(memory: Memory) -> bool:
     """Whether every point is whole, and every link leads to an earlier point."""
     end, point = memory.scalars[USED], FIRST

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.fields import MAX_ROW_BYTES
 from ..common.ids import Ids
-from ..native.jit import Array, compiled, frozen, inlined, signed
+from ..native.jit import Array, allocating, compiled, frozen, inlined, signed
 from ..native.narrow import big_endian
 from ..native.simd import eight_bytes, swap_bytes
 
@@ -194,7 +194,7 @@ def _any_accepted(operands: Operands, text: Array, start: int) -> bool:
     return found
 
 
-@compiled
+@allocating
 def match(text: Array, starts: Array, field: int, operands: Operands, out: Array) -> None:
     """Set `out` (count,) where any member of a field is accepted, in the rows of `text` at `starts` (count,).
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..hashing.fingerprints import CHUNK
-from ..native.jit import Array, compiled, inlined, signed
+from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.simd import (
     LANES,
     add_byte_products,
@@ -220,7 +220,7 @@ def _sum_copies(
     sums[SUM_OF_SQUARES] *= 2.0**31 * unit * unit / copies
 
 
-@compiled
+@allocating
 def sum_kernels(
     points: Points,
     hashes: Hashes,

@@ -20,16 +20,15 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 def compiled(function: _F) -> _F:
     """Compile a loop that Python calls. It releases the GIL, is cached on disk, and checks no array bounds.
 
-    Arithmetic is strict IEEE, so that every processor gives the same results.
-    """
-    return _cached(function, counts_references=True)
-
-
-def borrowing(function: _F) -> _F:
-    """As `compiled`, for a short loop that other loops call too. Like `inlined`, it must not allocate an array or
-    return one. Counting the references to its arguments would take as long as its work.
+    Arithmetic is strict IEEE, so that every processor gives the same results. The loop counts no references, since each
+    count is an atomic instruction that stalls the processor. So it must not allocate an array or return one.
     """
     return _cached(function, counts_references=False)
+
+
+def allocating(function: _F) -> _F:
+    """As `compiled`, for a loop that allocates arrays."""
+    return _cached(function, counts_references=True)
 
 
 def _cached(function: _F, counts_references: bool) -> _F:

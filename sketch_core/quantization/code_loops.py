@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..native.bit_planes import bit_plane, join_planes
-from ..native.jit import Array, borrowing, compiled, inlined, signed
+from ..native.jit import Array, compiled, inlined, signed
 from ..native.narrow import number_at
 from ..native.simd import (
     LANES,
@@ -289,7 +289,7 @@ def estimate(planes: Planes, header: int, apart: float, levels: float, asked: tu
     return max(found + planes.length_trust * min(found / (own_square + square), 1.0) * surplus, 0.0)
 
 
-@borrowing
+@compiled
 def measure(planes: Planes, codes: Codes, places: Array, query: Array, tail: float, code: Array, out: Array) -> None:
     """Fill `out` (count,) with the estimated squared distance from a projected query to each of `places` (count,)."""
     stretched = code[-len(query) :].view(np.float32)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..native.jit import Array, compiled, inlined, signed
+from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.simd import LANES, floats, load, total
 from .code_loops import Codes, estimate, stretch
 from .planes import Planes
@@ -67,7 +67,7 @@ def measure_chosen(
         out[i] = estimate(planes, points.headers[point], apart, float(points.squares[point]), asked)
 
 
-@compiled
+@allocating
 def measure_all(planes: Planes, points: Decoded, queries: Projected, out: Array) -> None:
     """Fill `out` (queries, points) with squared distances."""
     every, stretched = np.empty(out.shape[1], np.int32), np.empty(queries.coordinates.shape[1], np.float32)

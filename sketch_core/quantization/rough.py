@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..native.jit import Array, borrowing, inlined, signed
+from ..native.jit import Array, compiled, inlined, signed
 from ..native.plane_lanes import add_small_products, four_columns, look_up, negated_unless, rearrangement
 from ..native.simd import (
     LANES,
@@ -198,7 +198,7 @@ def _measure_all(rough: Rough, codes: Codes, places: Array, asked: Any, scratch:
             deviations[lane] = scratch.lanes[np.uint64(2 * LANES + lane)]
 
 
-@borrowing
+@compiled
 def measure_roughly(
     rough: Rough, codes: Codes, places: Array, query: Array, tail: float, space: Array, out: Array
 ) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..native.byte_tiles import reads_wide, tile_products
-from ..native.jit import Array, aligned, compiled, frozen, inlined, signed
+from ..native.jit import Array, aligned, allocating, frozen, inlined, signed
 from ..native.matrix import multiply
 from ..native.padded import normalise_in_place, pad_into
 from ..native.simd import (
@@ -171,7 +171,7 @@ def _rotate_one(transform: Transform, group: int, rounded: _Rounded, row: int, o
     _put_group(transform, group, (left, right), rounded, row, out)
 
 
-@compiled
+@allocating
 def _project(transform: Transform, vectors: Array, rows: Array, out: Array, tails: Array) -> None:
     """Write the projections of `vectors[rows]` to `out` (count, axes), and fill `tails` (count,)."""
     tile, width = min(_TILE, len(rows)), len(transform.center)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..native.heap import make_sift_down
-from ..native.jit import Array, compiled, inlined, signed
+from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.narrow import big_endian
 from ..native.simd import LANES, prefetch
 from ..native.splitmix import splitmix64
@@ -177,7 +177,7 @@ def gather_rows(rows: Array, slots: Array, out: Array) -> None:
             out[i, j] = rows[source, j]
 
 
-@compiled
+@allocating
 def _compact_ids(s: Slots) -> None:
     """Move the ids together at the back of the pool, which closes the holes that removed ids left."""
     text = np.empty(s.scalars[ID_BYTES], np.uint8)
@@ -312,7 +312,7 @@ def apply_changes(
     return -1
 
 
-@compiled
+@allocating
 def count_hidden(s: Slots, theta: int, cutoff: int) -> int:
     """Count the points that are at or above theta, or expired. Each kind is at the top of its heap, so few are
     visited.

@@ -1,14 +1,14 @@
 """The sampling rates of the groups that have outgrown their fair share of a point log.
 
 A group that is kept whole has no entry, and so costs nothing besides its points. A rate is given as the lowest rank
-that counts, as in `point_log_loops`.
+that counts, as in `log_layout`.
 """
 
 import numpy as np
 
 from ..common.base import State, stored_array
 from ..native.jit import Array, compiled
-from .point_log_loops import DEAD
+from .log_layout import DEAD
 
 #: The rank from which every live point counts.
 WHOLE = DEAD + 1

@@ -2,6 +2,9 @@
 
 It is the bookkeeping for points whose vectors are held elsewhere, under the same slot numbers. A removed point is only
 marked dead, and keeps its slot until `resize` closes the gaps.
+
+Over half of those bytes are a hash table, which finds an id for a delete or a replacement. It is built at the first
+change whose id does not come after all the stored ones.
 """
 
 import math
@@ -17,11 +20,12 @@ from ..common.ids import MAX_ID_BYTES, Ids, split_ids
 from ..filtering.tagged import Selector
 from ..native.column import COLUMN_PADDING, Column
 from ..native.jit import Array, frozen
+from . import log_lookup, slot_table
 from . import point_log_loops as loops
-from . import slot_table
+from .ascending_ids import ascend
 from .bottom_k import hash_key, keyed_hashes
 from .drops import HASH_RANGE, absorb_drops, lowest_drop, no_drops, slice_length
-from .point_log_loops import ADMIT, DEAD, ID_RUN, NEWEST, RANKS, SIZE, TEXT_BYTES, THRESHOLDS, TIME_RUN, Batch, Log
+from .log_layout import ADMIT, DEAD, ID_RUN, NEWEST, RANKS, SIZE, TEXT_BYTES, THRESHOLDS, TIME_RUN, Batch, Log
 from .short_ids import checked_ids, shortened, spelt_out
 
 _ASCENDING = THRESHOLDS[RANKS - 1 : 0 : -1].copy()
@@ -49,7 +53,9 @@ def rank_below(theta: int) -> int:
 
 
 class Reserve(NamedTuple):
-    """What a log provides: slots, bytes for their ids and their fields, and a hash table for `table_room` slots."""
+    """What a log provides: slots, bytes for their ids and their fields, and a hash table for `table_room` slots, if
+    that is not 0.
+    """
 
     room: int
     text_bytes: int
@@ -95,6 +101,8 @@ class PointLog:
         self._columns = [Column(width) for width in (1, 1, 1, self._time_bytes, 8, 8)]
         self._table, self._counts = slot_table.empty_table(0), np.zeros(RANKS, np.int64)
         self._dropped, self._scalars = no_drops(window), np.array([0, 0, 0, HASH_RANGE], np.int64)
+        #: Whether the ids have ceased to ascend, so that the next `resize` must provide the table.
+        self._needs_table = False
         self.resize(Reserve(0, 0, 0))
 
     @property
@@ -114,7 +122,9 @@ class PointLog:
 
     @property
     def full(self) -> bool:
-        """Whether the next point might not fit."""
+        """Whether the next change might not fit."""
+        if self._needs_table and not self._table.buckets:
+            return True
         return self.size == self.room or len(self._log.text) - int(self._scalars[TEXT_BYTES]) < MAX_ID_BYTES
 
     @property
@@ -145,7 +155,7 @@ class PointLog:
         # The next id is expected to be as long as the mean of all, or of the latest if that is more.
         each = max(used / max(self.size, 1), 1 + int(latest.sum()) / max(len(latest), 1))
         return lambda spare: Reserve(
-            live + spare, text_bytes + math.ceil(spare * each) + 2 * MAX_ID_BYTES, live + spare
+            live + spare, text_bytes + math.ceil(spare * each) + 2 * MAX_ID_BYTES, (live + spare) * self._needs_table
         )
 
     def nbytes_for(self, reserve: Reserve) -> int:
@@ -196,10 +206,11 @@ class PointLog:
         self, arrivals: Arrivals, first: int, most_stored: int, most_changes: int, until: int
     ) -> tuple[int, Array]:
         """Where the next run of changes ends, and the positions of its inserts that will be stored. The run stops when
-        the log is full, at either limit, and before a time of `until` or later.
+        the log is full, at either limit, and before a time of `until` or later. If it is empty, the log is full.
         """
         stored = np.empty(min(most_stored, len(arrivals.batch.rows) - first), np.int64)
         end, count = loops.plan(self._log, arrivals.batch, first, stored, most_changes, until)
+        self._needs_table |= end == first
         return end, stored[:count]
 
     def commit(self, arrivals: Arrivals, first: int, end: int, stored: Array) -> int:
@@ -257,16 +268,16 @@ class PointLog:
     def find_all(self, ids: Ids) -> Array:
         """The slot of each id's live point, or -1."""
         slots, short = np.empty(len(ids), np.int64), shortened(ids)
-        loops.find(self._log, keyed_hashes(short, self._key), short.text, short.starts, slots)
+        log_lookup.find(self._log, keyed_hashes(short, self._key), short.text, short.starts, slots)
         return slots
 
     def id_of(self, slots: Array) -> list[str]:
         """The id in each of these slots."""
-        return split_ids(*spelt_out(*loops.gather_ids(self._log, slots), spacing=1))
+        return split_ids(*spelt_out(*log_lookup.gather_ids(self._log, slots), spacing=1))
 
     def ids(self, slots: Array) -> Ids:
         """The ids in these slots, packed."""
-        text, lengths = spelt_out(*loops.gather_ids(self._log, slots))
+        text, lengths = spelt_out(*log_lookup.gather_ids(self._log, slots))
         return Ids.from_lengths(text.tobytes(), lengths)
 
     def times(self, slots: Array) -> Array:
@@ -338,5 +349,8 @@ class PointLog:
         # A hash that is never admitted keeps a dead point dead.
         batch.hashes[live == 0] = HASH_RANGE
         room, text_bytes = max(least.room, self.size + len(ids)), int(self._scalars[TEXT_BYTES]) + len(batch.text)
-        self.resize(Reserve(room, max(least.text_bytes, text_bytes), max(least.table_room, room), least.field_bytes))
+        in_order = not self.size and ascend(batch.text, batch.starts, np.flatnonzero(live))
+        self._needs_table = least.table_room > 0 or not in_order
+        table_room = max(least.table_room, room) * self._needs_table
+        self.resize(Reserve(room, max(least.text_bytes, text_bytes), table_room, least.field_bytes))
         loops.commit(self._log, batch, 0, len(ids), True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.limits import METRICS
 from ..native.heap import make_sift_down
-from ..native.jit import Array, compiled, inlined, signed
+from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.simd import LANES, lowest_bit
 from .rows import prepare_query, squared_distance, work_words
 from .screening import Screen, screen_for, screen_four, trusted_square
@@ -156,7 +156,7 @@ def _scan(points: Points, among: Array, queries: Array, prepared: Array, sq_dist
                 offer(points, among[np.uint64(i)] if len(among) else i, query, own_distances, own_slots)
 
 
-@compiled
+@allocating
 def _scan_screened(points: Points, among: Array, queries: Array, screen: Screen, heaps: tuple[Array, Array]) -> None:
     """As `_scan`, for float32 and the L2 distance."""
     count, rows, (sq_distances, slots) = len(among) if len(among) else len(points.rows), points.rows, heaps

@@ -88,6 +88,12 @@ def shortened(ids: Ids) -> Ids:
 
 
 @inlined
+def is_number(spelling: Array) -> bool:
+    """Whether an id is spelt as a number, whose later bytes count for more."""
+    return bool(spelling[0] >> 6 == _NUMBER >> 6)
+
+
+@inlined
 def _from_number(text: Array, start: int, end: int, out: Array, at: int) -> int:
     number = np.uint64(0)
     for i in range(end - 1, start, -1):
@@ -118,7 +124,7 @@ def _spell_out(text: Array, short: Array, spacing: int, out: Array, lengths: Arr
     start = at = 0
     for i in range(len(short)):
         first, end = text[start], start + short[i]
-        if first >> 6 == _NUMBER >> 6:
+        if is_number(text[start:]):
             lengths[i] = _from_number(text, start, end, out, at)
         elif first >= _HEXADECIMAL:
             lengths[i] = _from_nibbles(text, start, end, out, at)

@@ -17,7 +17,7 @@ _ALL_LANES = (1 << LANES) - 1
 
 
 class SlotTable(NamedTuple):
-    """`slot_bytes` is the width of a slot number."""
+    """`slot_bytes` is the width of a slot number. A log that needs no table has one without buckets."""
 
     data: Array
     buckets: int
@@ -30,7 +30,7 @@ def shape_for(room: int) -> tuple[int, int]:
     """
     least = (room + room // 9) // LANES
     shift = max(least.bit_length() - 4, 0)
-    return ((least >> shift) + 1) << shift, width_for(room)
+    return ((least >> shift) + (room > 0)) << shift, width_for(room)
 
 
 def nbytes_for(room: int) -> int:

@@ -15,8 +15,8 @@ from . import point_log_loops as loops
 from .drops import HASH_RANGE
 from .field_column import FieldColumn
 from .group_rates import WHOLE, GroupRates, fair_share, positions_in
+from .log_layout import DROPPED, RANKS, REFUSED, THRESHOLDS
 from .point_log import Arrivals, PointLog, Reserve, Subset, Visibility, rank_below
-from .point_log_loops import DROPPED, RANKS, REFUSED, THRESHOLDS
 
 #: No group is sampled below this many points by itself. Where even those do not fit, all groups are sampled alike.
 LEAST_SHARE = 8

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..common.limits import METRICS
-from ..native.jit import Array, compiled, inlined
+from ..native.jit import Array, allocating, inlined
 from ..sampling.rows import encode, prepare_query, squared_distance
 from ..sampling.scan import as_distance, keep_if_nearer
 
@@ -34,7 +34,7 @@ def _kth(distances: Array, farthest: float, heap: Any) -> float:
     return float(heap[1][0])
 
 
-@compiled
+@allocating
 def pick_nearest(
     queries: Array, found: tuple[Array, Array], rows: Array, ends: Array, wanted: tuple[int, int, float], work: Array
 ) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from ..common.ids import Ids
 from ..common.window import MAX_TIME
 from ..native.column import COLUMN_PADDING, Column
 from ..native.jit import Array, frozen
+from ..sampling.ascending_ids import order_of_arrival
 from ..sampling.bottom_k import SampleLayout
 from ..sampling.point_log import Reserve, Visibility
 from ..sampling.rows import decode_rows, encode_rows, rounding_error, take_rows
@@ -160,7 +161,7 @@ class GroupedRows(LogStorage):
         self._make_room()
         self.log.absorb_clock(points.clock)
         # In order of time, so that they expire from the front of the log.
-        order = np.argsort(points.times, kind="stable")
+        order = order_of_arrival(points.ids, points.times)
         for part in np.array_split(order, len(order) // _RUN + 1):
             ids, tags = points.ids.take(part), points.tags.take(part)
             self._run(ids, np.arange(len(part)), points.vectors(part), points.times[part], tags, arriving=False)

@@ -129,13 +129,14 @@ class Model:
         return {name for name, value in zip(live, hashes.tolist(), strict=True) if value / 2**62 < rate}
 
 
-@settings(max_examples=20)
-@given(operations=operations, window=st.sampled_from([None, 3000, "1s"]), metric=st.sampled_from(["l2", "cosine"]))
-def test_any_stream_matches_a_dictionary_however_it_is_split_and_restored(operations, window, metric):
+@settings(max_examples=30)
+@given(operations, st.sampled_from([None, 3000, "1s"]), st.sampled_from(["l2", "cosine"]), st.booleans())
+def test_any_stream_matches_a_dictionary_however_it_is_split_and_restored(operations, window, metric, ascending):
     whole, pieces = (SANN(40, metric, memory="120kB", window=window) for _ in "12")
     model, now, rng, largest = Model(whole.window), 10_000, np.random.default_rng(0), 0.0
     for step, (action, count, wait, kind, padding) in enumerate([("insert", 800, 0, 0, 0), *operations]):
-        names, now = np.array([f"{step}{'é' * (padding // 2)}-{n}" for n in range(count)]), now + wait
+        form = f"{step:02}-{{:04}}" if ascending else f"{step}{'é' * (padding // 2)}-{{}}"
+        names, now = np.array([form.format(n) for n in range(count)]), now + wait
         if action in ("replace", "delete") and model.points:
             names = rng.choice(list(model.points), count)
         vectors = decaying(count, 40, step, kind) * np.float32(3**kind)
@@ -318,7 +319,9 @@ def test_merged_sketches_answer_for_the_union(sizes):
     merged, *others = (filled(VECTORS[a:b], first=a, memory="1MB") for a, b in pairwise(edges.tolist()))
     for other in others:
         merged = loads(dumps(merged.merge(other)))
-    union, alone = VECTORS[: edges[-1]], filled(VECTORS[: edges[-1]], memory="1MB")
+    union, alone = VECTORS[: edges[-1]], SANN(DIM, "l2", memory="1MB")
+    # Backwards, so that it needs a table for its ids as a merged sketch does.
+    alone.update(union[::-1], range(len(union))[::-1])
     assert (merged.storage, merged.nbytes <= 10**6, segments(merged) <= 6) == ("codes", True, True)
     assert merged.sample_rate > 0.85 * alone.sample_rate
     assert merged.stored() == pytest.approx(merged.sample_rate * len(union), rel=0.02)

@@ -86,7 +86,7 @@ class Budget:
         # With memory left over, the hash table is made large enough to last a while.
         least, table_room = self._reserve(spare), log.reserve.table_room
         roomy = least._replace(table_room=table_room if least.room <= table_room <= 2 * least.room else 2 * least.room)
-        fits = log.nbytes_for(roomy) - log.nbytes_for(least) <= -self._excess(length, spare)
+        fits = least.table_room and log.nbytes_for(roomy) - log.nbytes_for(least) <= -self._excess(length, spare)
         return Allotment(length, spare, roomy if fits else least)
 
     def capacity(self) -> int:

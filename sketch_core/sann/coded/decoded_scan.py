@@ -12,7 +12,7 @@ import numpy as np
 
 from ...native.bisection import extent, select_threshold
 from ...native.byte_tiles import add_short_products, has_wide_registers, short_sums
-from ...native.jit import Array, aligned, compiled, inlined
+from ...native.jit import Array, aligned, allocating, compiled, inlined
 from ...native.simd import (
     LANES,
     below,
@@ -170,7 +170,7 @@ def _choose(lower: Array, count: int, limit: float, chosen: Array) -> int:
     return size
 
 
-@compiled
+@allocating
 def _search(
     segment: Searched,
     points: tuple[Decoded, _Rounded, Array],

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...native.column import COLUMN_PADDING, Column
-from ...native.jit import Array, compiled, inlined, signed
+from ...native.jit import Array, allocating, compiled, inlined, signed
 from ...native.narrow import all_ones, number_at, numbers_at, set_number, width_for
 from ...native.simd import LANES, count_ones, lowest_bit, prefetch
 from ...quantization.signature_blocks import (
@@ -164,7 +164,7 @@ def _copy(chains: Chains, masks: Array, copy: Chains) -> None:
             block, filled = following, LANES
 
 
-@compiled
+@allocating
 def _renumber(chains: Chains, renumbered: Array, blocks: int) -> None:
     """Give each row its number in `renumbered`, or remove it where that is negative. Then leave only the first `blocks`
     blocks in use. If `renumbered` is empty, every row stays as it is.

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...native.jit import Array, frozen
 from ...quantization.transform import Projected, project
+from ...sampling.log_layout import DEAD
 from ...sampling.point_log import Visibility
-from ...sampling.point_log_loops import DEAD
 from ...sampling.scan import NO_KEYS, empty_heaps, offer_measured, sort_heaps
 from . import search_loops
 from .calibration import TRIAL_K, Calibration

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...hashing.projection import BLOCK
 from ...native.byte_tiles import reads_wide
-from ...native.jit import Array, compiled, inlined, signed
+from ...native.jit import Array, allocating, inlined, signed
 from ...native.simd import LANES, least, load, smallest, store, words
 from ..coarse_quantizer import CoarseQuantizer, assign, compare_four, means_of, none_yet, score, winner, with_centroids
 
@@ -95,7 +95,7 @@ def _note_best(best: Array, point: int, found: tuple[Any, Any]) -> None:
     store(best, 2 * LANES * point + LANES, found[1])
 
 
-@compiled
+@allocating
 def _search(regions: Regions, rounded: Array, four: Array, wide: Array, visitors: Array, members: Array) -> None:
     """Fill `members` (count,) with the nearest to each of `rounded` (count, width), within its nearest regions.
 

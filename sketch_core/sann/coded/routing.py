@@ -13,7 +13,7 @@ import numpy as np
 
 from ...common.base import State, stored_array, stored_counts
 from ...hashing.projection import BLOCK
-from ...native.jit import Array, compiled, inlined, signed
+from ...native.jit import Array, allocating, compiled, inlined, signed
 from ...native.simd import LANES, floats, floor, greatest, least, load, store_low_bytes, words
 from ...quantization.codec import Codec
 from ...quantization.planes import SIGNATURE_PLANES, SIGNATURE_WORDS
@@ -53,7 +53,7 @@ def _round(coordinates: Array, scale: float, rounded: Array) -> None:
         round_into(coordinates[i], scale, rounded[i])
 
 
-@compiled
+@allocating
 def _bisect(points: Array, halves: Array, sides: Array) -> None:
     """Run 2-means on `points` (count, width) from the centroids `halves` (2, width), and fill `sides` (count,)."""
     width = points.shape[1]

@@ -12,7 +12,7 @@ stops early, and a calibration holds as the segment grows.
 import numpy as np
 
 from ...hashing.projection import BLOCK
-from ...native.jit import Array, compiled, inlined, signed, to_cache_line
+from ...native.jit import Array, allocating, inlined, signed, to_cache_line
 from ...native.least_numbers import keep_least, start_least
 from ...native.simd import LANES, below, floats, load, lowest_bit, store, total
 from ...quantization.code_loops import measure
@@ -76,7 +76,7 @@ def _needed(probe: Probe, place: int, unit: float) -> tuple[float, float]:
     return probe.gaps[i] / unit, (notes[0] - probe.best[0]) / notes[LANES] / unit
 
 
-@compiled
+@allocating
 def search(
     segment: Searched,
     view: Visibility,

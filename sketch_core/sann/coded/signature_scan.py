@@ -13,8 +13,8 @@ from ...quantization.code_loops import Codes, read_headers
 from ...quantization.planes import SIGNATURE_PLANES, Planes
 from ...quantization.rough import Rough
 from ...quantization.signature_blocks import PLANES_START, SIGNATURE_BLOCK, ask_for_block
+from ...sampling.log_layout import DEAD, age
 from ...sampling.point_log import Visibility
-from ...sampling.point_log_loops import DEAD, age
 from ..coarse_quantizer import TAKEN, CoarseQuantizer, score, take_nearest
 from .lists import NOWHERE, Chains, ask_for_rows, row_at
 from .query_tables import fill_tables

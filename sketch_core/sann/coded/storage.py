@@ -21,6 +21,7 @@ from ...common.window import MAX_TIME
 from ...native.jit import Array, frozen
 from ...quantization.codec import Codec
 from ...quantization.training import TRAINING_POINTS, flat_codec, train
+from ...sampling.ascending_ids import order_of_arrival
 from ...sampling.drops import HASH_RANGE
 from ...sampling.point_log import Reserve, Visibility
 from ...sampling.tagged_log import new_log
@@ -117,7 +118,7 @@ class CodedStorage(LogStorage):
             self._relearn_at = learning.size_to_relearn_at(len(ids))
             self._make_room(len(ids))
         # In order of time, so that they expire from the front of the log.
-        order = np.argsort(times, kind="stable")
+        order = order_of_arrival(ids, times)
         for start in range(0, len(order), self._run_length):
             part = order[start : start + self._run_length]
             self._run(ids.take(part), np.arange(len(part)), vectors(part), times[part], tags.take(part), arriving=False)
