@@ -282,8 +282,10 @@ def estimate(planes: Planes, header: int, apart: float, levels: float, asked: tu
     error = scale * planes.error
     unknown = (scale + planes.spread_trust * (square * spread * spread - scale)) * planes.tail
     inside = max(apart - added + error, 0.0)
-    # Nothing is known of the point outside the groups, but a near copy of the query is near it there too.
-    found = inside + min(tail + unknown, planes.most_outside * inside)
+    # Nothing is known of the point outside the groups. The nearer it is to the query inside them, the nearer it will be
+    # there too. This guess passes smoothly from that for a near copy to that for an unrelated point.
+    if_near, if_unrelated = planes.most_outside * inside, tail + unknown
+    found = inside + if_near * if_unrelated / (if_near + if_unrelated + 1e-300)
     # The stored length tells the rounding error along the point. That matters less the nearer the query is.
     surplus = square - (levels + error + unknown)
     return max(found + planes.length_trust * min(found / (own_square + square), 1.0) * surplus, 0.0)

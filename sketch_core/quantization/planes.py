@@ -34,7 +34,8 @@ LINEAR_DISTORTION = np.array([1, 0.3634, 0.12, 0.0477, 0.0272, 0.0218, 0.0204, 0
 # A vector's gain is raised until no coordinate exceeds this many standard deviations. The levels end at 4.2, and the
 # finer they are, the more it costs to clip.
 _PEAKS = np.array([np.inf, 16, 10, 7, 5.5, 4.8] + [4.3] * (MAX_DEPTH - 5))
-_OUTSIDE = 3
+# With this factor, the distances to neighbours come out unbiased on SIFT, Fashion-MNIST and MiniLM alike.
+_OUTSIDE = 9
 # The variance of a squared length of 1 once it is stored in a header.
 _STORED_LENGTH_NOISE = 2.6e-6
 #: Positions in a row of `Planes.groups`.
