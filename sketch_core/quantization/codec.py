@@ -9,9 +9,10 @@ import numpy as np
 
 from ..common.base import State, stored_array, stored_counts
 from ..native.jit import CACHE_LINE, Array
+from .mixing import Mixing, restore_mixing
 from .planes import MAX_DEPTH, SIGNATURE_PLANES, UNBIAS, Planes, distortions, importance, plan, plane_order
 from .rough import Rough, rough_plan
-from .transform import GROUP, Transform, axes_of, make_transform
+from .transform import GROUP, Projected, Transform, axes_of, leading, make_transform, project, unproject
 
 MAX_BLOCK = 1024
 LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e3
@@ -25,6 +26,8 @@ ONE_PASS_DISTANCE = 0.3
 _ONE_PASS_BITS = 4
 # An upper bound on the tables of `Transform`, `Planes` and `Rough` for each group, its axes aside.
 _GROUP_BYTES = 4 * GROUP + 200
+# The same for each coordinate that a mixing takes.
+_MIXING_BYTES = 9
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,31 @@ class Codec:
     differences: Array
     #: How many planes a code has.
     length: int
+    #: Where the transform has several blocks, what follows it. The groups are then those of its result.
+    mixing: Mixing | None = None
+
+    @property
+    def width(self) -> int:
+        """How many axes have a plane."""
+        return GROUP * self.groups_at(self.length)
+
+    def project(self, vectors: Array, rows: Array | None = None, as_given: bool = False) -> Projected:
+        """The coordinates of the read-only `vectors` (count, dim), or of those in `rows`. With `as_given`, no vector is
+        scaled to length 1.
+        """
+        projected = project(self.transform._replace(normalise=False) if as_given else self.transform, vectors, rows)
+        return self.mixing.apply(projected) if self.mixing else projected
+
+    def leading_coordinates(self, vectors: Array, width: int) -> Array:
+        """The first `width` coordinates of each vector, which must be whole groups."""
+        if not self.mixing:
+            return project(leading(self.transform, width), vectors).coordinates
+        first = project(leading(self.transform, GROUP * self.mixing.split(width // GROUP)[0]), vectors)
+        return self.mixing.shortened(width // GROUP).apply(first).coordinates
+
+    def unproject(self, coordinates: Array, dim: int) -> Array:
+        """The vectors (count, dim) that have these coordinates, and no part outside the axes."""
+        return unproject(self.transform, self.mixing.undo(coordinates) if self.mixing else coordinates, dim)
 
     @cached_property
     def planes(self) -> Planes:
@@ -79,19 +107,23 @@ class Codec:
 
     def nbytes_at(self, length: int) -> int:
         """The size of the codec once it is shortened to this length."""
-        block = 4 * self.transform.packed.shape[1]
-        whole = self.transform.center.nbytes + 2 * self.variances.nbytes + CACHE_LINE
-        return int(whole + self.groups_at(length) * (GROUP * block + _GROUP_BYTES))
+        block, groups = 4 * self.transform.packed.shape[1], self.groups_at(length)
+        size = self.transform.center.nbytes + 2 * self.variances.nbytes + CACHE_LINE + groups * _GROUP_BYTES
+        if not self.mixing:
+            return int(size + groups * GROUP * block)
+        (first, mixed), taken = self.mixing.split(groups), GROUP * self.mixing.groups
+        return int(size + first * GROUP * block + (mixed * GROUP + _MIXING_BYTES) * taken + CACHE_LINE + groups)
 
     def shortened(self, length: int) -> Self:
         """The codec for the first `length` planes of each code, without the axes that those no longer use."""
         old, groups = self.transform, self.groups_at(length)
-        if groups < len(old.starts):
-            axes = axes_of(old)[: groups * GROUP]
-            old = make_transform(old.center, old.scale, axes, old.starts[:groups], old.passes, old.normalise)
+        mixing = self.mixing and self.mixing.shortened(groups)
+        if (kept := mixing.split(groups)[0] if mixing else groups) < len(old.starts):
+            axes = axes_of(old)[: kept * GROUP]
+            old = make_transform(old.center, old.scale, axes, old.starts[:kept], old.passes, old.normalise)
         if GROUP * length <= _ONE_PASS_BITS * len(old.center) and self.neighbor_distance >= ONE_PASS_DISTANCE:
             old = old._replace(passes=1)
-        return type(self)(old, self.variances, self.differences, length)
+        return type(self)(old, self.variances, self.differences, length, mixing)
 
     @cached_property
     def distance_error(self) -> float:
@@ -114,7 +146,7 @@ class Codec:
             "blocks": transform.starts,
             "variances": np.stack([self.variances, self.differences]),
             "precision": np.array([self.length, transform.passes], np.int64),
-        }
+        } | (self.mixing.state() if self.mixing else {})
 
     @classmethod
     def restore(cls, state: State, dim: int, normalise: bool) -> Self:
@@ -135,9 +167,8 @@ class Codec:
             or not SIGNATURE_PLANES <= length <= MAX_DEPTH * len(variances)
         ):
             raise ValueError("the codec does not fit its parameters")
-        codec = cls(
-            make_transform(center, float(scale), axes, starts, passes, normalise), variances, differences, length
-        )
-        if codec.groups_at(length) != len(starts):
+        transform = make_transform(center, float(scale), axes, starts, passes, normalise)
+        codec = cls(transform, variances, differences, length, restore_mixing(state, len(starts)))
+        if codec.groups_at(length) != len(codec.mixing.is_mixed if codec.mixing else starts):
             raise ValueError("the codec's axes do not fit its precision")
         return codec

@@ -1,6 +1,7 @@
 """Learning a codec from a sample of vectors, with the same result on every processor."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from ..native.jit import Array, aligned, frozen
 from ..native.matrix import multiply, orthonormalise
 from ..sampling.scan import Points, scan_sorted
 from .codec import LEAST_VARIANCE, MAX_BLOCK, MOST_VARIANCE, ONE_PASS_DISTANCE, Codec
+from .mixing import Mixing, groups_to_mix, rotation_by
 from .planes import importance
-from .transform import GROUP, make_transform, project
+from .transform import GROUP, Transform, leading, make_transform, project
 
 #: More points than this hardly improve the axes.
 TRAINING_POINTS = 4096
@@ -41,7 +43,7 @@ def held_out_count(points: int) -> int:
     return min(_HELD_OUT, points // 4)
 
 
-def _mixed(axes: Array, seed: int) -> Array:
+def _evened(axes: Array, seed: int) -> Array:
     """Rotate each group of axes at random and round them to int8. The axes of a group then have equal variances, and
     their coordinates are close to normal.
     """
@@ -116,6 +118,30 @@ def _by_group(coordinates: Array) -> Array:
     return np.clip(_sq_lengths(groups) / np.float32(groups.shape[1]), LEAST_VARIANCE, MOST_VARIANCE)
 
 
+def _figures(rotation: Transform, samples: Sequence[Array]) -> Array:
+    """The variances and the neighbours' differences (2, groups), from the held-out points and some differences."""
+    return np.array([_by_group(project(rotation, frozen(rows)).coordinates) for rows in samples])
+
+
+def _by_importance(figures: Array) -> Array:
+    return np.argsort(-importance(*figures), kind="stable")
+
+
+def _with_mixing(codec: Codec, groups: int, fitted: Array, samples: Sequence[Array], seed: int) -> Codec:
+    """Mix a codec's first groups by the principal axes of the offsets `fitted`. `samples` is as for `_figures`."""
+    origin = np.zeros_like(codec.transform.center)
+    taken = leading(codec.transform, GROUP * groups)._replace(center=origin, scale=1.0, normalise=False)
+    axes = _evened(_principal_axes(project(taken, frozen(fitted)).coordinates, seed), seed)
+    figures = np.array([codec.variances, codec.differences])
+    figures[:, :groups] = _figures(rotation_by(axes), [project(taken, frozen(rows)).coordinates for rows in samples])
+    order = _by_importance(figures)
+    # Even the shortest code must have a mixed group.
+    if not (is_mixed := order < groups)[0]:
+        return codec
+    axes = axes.reshape(groups, GROUP, -1)[order[is_mixed]].reshape(axes.shape)
+    return Codec(codec.transform, figures[0, order], figures[1, order], 0, Mixing(rotation_by(axes), is_mixed))
+
+
 def train(vectors: Array, block: int, normalise: bool, seed: int) -> Codec:
     """The codec of full precision for `vectors` (count, dim). They must be in random order, and of length 1 if
     `normalise` is set.
@@ -124,18 +150,16 @@ def train(vectors: Array, block: int, normalise: bool, seed: int) -> Codec:
     center, scale, offsets = _standardised(vectors[:TRAINING_POINTS], width)
     held_out = held_out_count(len(offsets))
     blocks = [offsets[held_out:, start : start + block] for start in range(0, width, block)]
-    axes = np.vstack([_mixed(_principal_axes(part, seed), seed) for part in blocks])
-    starts = np.repeat(np.arange(0, width, block), block // GROUP)
-    rotation = make_transform(np.zeros(width, np.float32), 1.0, axes, starts, 2, False)
-    variances, differences = (
-        _by_group(project(rotation, frozen(rows)).coordinates)
-        for rows in (offsets[:held_out], _neighbor_differences(offsets))
-    )
-    order = np.argsort(-importance(variances, differences), kind="stable")
-    passes = 1 if width > _STARTS_WITH_TWO_PASSES and GROUP * math.fsum(differences) >= ONE_PASS_DISTANCE**2 else 2
+    axes = np.vstack([_evened(_principal_axes(part, seed), seed) for part in blocks])
+    starts, origin = np.repeat(np.arange(0, width, block), block // GROUP), np.zeros(width, np.float32)
+    samples = offsets[:held_out], _neighbor_differences(offsets)
+    order = _by_importance(figures := _figures(make_transform(origin, 1.0, axes, starts, 2, False), samples))
+    is_coarse = width > _STARTS_WITH_TWO_PASSES and GROUP * math.fsum(figures[1]) >= ONE_PASS_DISTANCE**2
     axes = axes.reshape(-1, GROUP, block)[order].reshape(-1, block)
-    transform = make_transform(center, scale, axes, starts[order], passes, normalise)
-    codec = Codec(transform, variances[order], differences[order], 0)
+    transform = make_transform(center, scale, axes, starts[order], 1 if is_coarse else 2, normalise)
+    codec = Codec(transform, figures[0, order], figures[1, order], 0)
+    if groups := groups_to_mix(width, block):
+        codec = _with_mixing(codec, groups, offsets[held_out:], samples, seed)
     return codec.shortened(codec.most)
 
 
@@ -143,7 +167,7 @@ def flat_codec(center: Array, scale: float, normalise: bool, seed: int) -> Codec
     """A codec that needs no training: eight bits for each number, around `center` (dim,)."""
     padded = np.pad(center, (0, -len(center) % GROUP))
     starts = np.arange(0, len(padded), GROUP)
-    axes = np.tile(_mixed(np.eye(GROUP, dtype=np.float32), seed), (len(starts), 1))
+    axes = np.tile(_evened(np.eye(GROUP, dtype=np.float32), seed), (len(starts), 1))
     variances = np.full(len(starts), 1 / len(padded), np.float32)
     return Codec(
         make_transform(padded, scale, axes, starts, 2, normalise), variances, variances, _FLAT_DEPTH * len(starts)

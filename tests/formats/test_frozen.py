@@ -115,12 +115,12 @@ def test_a_distinct_sampler_of_format_2_ranks_its_groups_as_it_did():
     assert dumps(loads(frozen)) == frozen
 
 
-def test_codes_of_format_2_give_the_answers_that_they_gave_and_go_on():
-    """The fixture has a window, dropped and deleted points, two trained segments and a head."""
-    frozen, expected = (
-        (FORMAT_2 / "sann-codes.vskt").read_bytes(),
-        json.loads((FORMAT_2 / "sann-codes.json").read_text()),
-    )
+@pytest.mark.parametrize("name", ["sann-codes", "sann-codes-wide"])
+def test_codes_of_format_2_give_the_answers_that_they_gave_and_go_on(name):
+    """The first has a window, dropped and deleted points, two trained segments and a head. The second has ids that
+    ascend, and a codec of two blocks whose strongest axes are mixed.
+    """
+    frozen, expected = (FORMAT_2 / f"{name}.vskt").read_bytes(), json.loads((FORMAT_2 / f"{name}.json").read_text())
     ann = loads(frozen)
     assert (unseal(frozen).version, dumps(ann)) == (2, frozen)
     found = ann.query(expected["queries"], k=5, recall=1)

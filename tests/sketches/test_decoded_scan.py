@@ -5,7 +5,6 @@ import pytest
 
 from vecsketch.sketch_core import SANN
 from vecsketch.sketch_core.native.jit import frozen
-from vecsketch.sketch_core.quantization.transform import project
 from vecsketch.sketch_core.sampling.scan import empty_heaps
 from vecsketch.sketch_core.sann.coded.decoded_scan import scan_decoded
 from vecsketch.sketch_core.sann.coded.queries import _lie_far
@@ -32,7 +31,7 @@ def segment_of(vectors, memory):
 @pytest.mark.parametrize("kind", STREAMS)
 def test_it_finds_what_measuring_every_point_finds(kind, memory):
     segment, vectors = segment_of(STREAMS[kind], memory), STREAMS[kind]
-    queries = project(segment.codec.transform, frozen(np.vstack([vectors[:30] + 0.05, -vectors[:3], 40 * vectors[:4]])))
+    queries = segment.codec.project(frozen(np.vstack([vectors[:30] + 0.05, -vectors[:3], 40 * vectors[:4]])))
     for count, k in ((1, 1), (7, 10), (17, 10), (2561, 1), (segment.size, 10), (3000, 700)):
         rows = np.sort(np.random.default_rng(count).permutation(segment.size)[:count])
         sq_distances, slots = empty_heaps(len(queries.tails), k)

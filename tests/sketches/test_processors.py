@@ -33,7 +33,7 @@ for metric, storage in (("cosine", "auto"), ("l2", "auto"), ("l2", "int8"), ("l1
     found = ann.query(vectors[:50] + 0.1)
     digest.update(repr(found.ids).encode() + np.concatenate(found.distances).tobytes())
     for segment in getattr(ann._storage, "_segments", ()):
-        queries = transform.project(segment.codec.transform, frozen(vectors[:50].astype("f4")))
+        queries = segment.codec.project(frozen(vectors[:50].astype("f4")))
         heaps = scan.empty_heaps(50, 10)
         decoded_scan.scan_decoded(segment, np.arange(segment.size), queries, *heaps)
         digest.update(heaps[0].tobytes() + heaps[1].tobytes())

@@ -9,10 +9,11 @@ from scipy.stats import norm
 from vecsketch.sketch_core.native.column import Column
 from vecsketch.sketch_core.native.jit import CACHE_LINE, frozen
 from vecsketch.sketch_core.native.matrix import multiply, orthonormalise
-from vecsketch.sketch_core.quantization import planes
+from vecsketch.sketch_core.quantization import planes, training
+from vecsketch.sketch_core.quantization.codec import Codec
 from vecsketch.sketch_core.quantization.rough import measure_roughly
 from vecsketch.sketch_core.quantization.training import block_width, train
-from vecsketch.sketch_core.quantization.transform import make_transform, project, unproject
+from vecsketch.sketch_core.quantization.transform import make_transform, project
 from vecsketch.sketch_core.sann.coded.segment import Segment
 
 from support.data import decaying
@@ -46,14 +47,33 @@ def test_products_and_orthogonal_rows_agree_with_numpy():
     np.testing.assert_allclose(np.abs(rows), np.abs(np.linalg.qr(right[:96].T.astype(float))[0].T), atol=0.02)
 
 
-@pytest.mark.parametrize("block", [32, 64, 128])
-def test_the_axes_keep_distances_and_can_be_undone(block):
-    transform = train(VECTORS, block, False, 0).transform
-    coordinates = project(transform, FRESH).coordinates
-    apart = [np.linalg.norm(np.diff(rows, axis=0), axis=1) for rows in (coordinates, FRESH * transform.scale)]
+@pytest.mark.parametrize(("dim", "block"), [(100, 32), (100, 64), (100, 128), (500, 160), (500, 256)])
+def test_the_axes_keep_distances_and_can_be_undone(dim, block):
+    codec, fresh = train(decaying(3000, dim), block, False, 0), frozen(decaying(501, dim, seed=1))
+    coordinates, scale = codec.project(fresh).coordinates, codec.transform.scale
+    apart = [np.linalg.norm(np.diff(rows, axis=0), axis=1) for rows in (coordinates, fresh * scale)]
     np.testing.assert_allclose(*apart, rtol=0.01)
-    assert np.abs(unproject(transform, coordinates, 100) - FRESH).max() < 0.002 / transform.scale
-    np.testing.assert_array_equal(project(transform, FRESH[7:8]).coordinates[0], coordinates[7])
+    assert np.abs(codec.unproject(coordinates, dim) - fresh).max() < 0.002 / scale
+    np.testing.assert_array_equal(codec.project(fresh[7:8]).coordinates[0], coordinates[7])
+    np.testing.assert_array_equal(codec.leading_coordinates(fresh, 96), coordinates[:, :96])
+
+
+@pytest.mark.parametrize("length", [7, 14])
+def test_mixing_the_strongest_axes_of_the_blocks_makes_short_codes_err_less(length, monkeypatch):
+    fresh, vectors = frozen(decaying(300, 500, seed=1)), decaying(3000, 500)
+    mixed = train(vectors, 256, False, 0).shortened(length)
+    np.testing.assert_equal(Codec.restore(mixed.state(), 500, False).project(fresh), mixed.project(fresh))
+    monkeypatch.setattr(training, "groups_to_mix", lambda *_: 0)
+    codecs = mixed, train(vectors, 256, False, 0).shortened(length)
+    errors = [np.square(segment_of(each, fresh).vectors(np.arange(300), 500) - fresh).sum() for each in codecs]
+    assert errors[0] < 0.85 * errors[1]
+
+
+@pytest.mark.parametrize("damage", [lambda a: a[:-1], lambda a: a[1:], np.zeros_like, np.ones_like])
+def test_a_mixing_that_does_not_fit_its_codec_is_refused(damage):
+    state = train(decaying(1000, 500), 256, False, 0).shortened(30).state()
+    with pytest.raises(ValueError, match=r"mixing|precision"):
+        Codec.restore(state | {"is_mixed": damage(state["is_mixed"])}, 500, False)
 
 
 @pytest.mark.parametrize("length", [7, 12, 21, 30])
@@ -62,7 +82,7 @@ def test_a_rough_distance_errs_no_more_than_it_says(length, scale):
     segment = segment_of(train(VECTORS, 128, False, 0), FRESH)
     segment.resize(np.ones(len(FRESH), np.uint8), 0, length)
     # An odd number of points, and queries that are copies of them, or like them, or far away.
-    rows, queries = np.arange(301), project(segment.codec.transform, frozen(FRESH[291:311] * np.float32(scale)))
+    rows, queries = np.arange(301), segment.codec.project(frozen(FRESH[291:311] * np.float32(scale)))
     searched, found = segment.searched, np.empty((20, 2, len(rows)))
     scratch, places = np.empty(searched.rough.scratch_size, np.int32), segment.places_of(rows)
     for query, tail, out in zip(*queries, found, strict=True):
@@ -73,9 +93,11 @@ def test_a_rough_distance_errs_no_more_than_it_says(length, scale):
 
 
 @pytest.mark.parametrize("length", [7, 21, 40])
-def test_a_codec_counts_every_array_that_it_keeps(length):
-    codec = train(decaying(1000, 512), 512, False, 0).shortened(length)
+@pytest.mark.parametrize("block", [256, 512])
+def test_a_codec_counts_every_array_that_it_keeps(block, length):
+    codec = train(decaying(1000, 512), block, False, 0).shortened(length)
     kept = codec.variances, codec.differences, *codec.transform, *codec.planes, *codec.rough, *codec.rough.planes
+    kept += (*codec.mixing.rotation, codec.mixing.is_mixed) if block < 512 else ()
     sizes = {id(each): each.nbytes for each in kept if isinstance(each, np.ndarray)}
     assert sum(sizes.values()) + CACHE_LINE <= codec.nbytes_at(length) < 1.01 * sum(sizes.values())
 

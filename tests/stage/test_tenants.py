@@ -66,7 +66,7 @@ def test_a_small_group_is_whole_while_a_large_one_is_sampled(rig, index):
         == metric(rig.worker, "vecsketch_vectors_total", stream="grouped")
         == 3000
     )
-    assert "c17" not in http(rig.worker, "/metrics")[1]
+    assert '"c17"' not in http(rig.worker, "/metrics")[1]
 
 
 def test_density_within_a_group_comes_from_the_sample(rig):

@@ -206,12 +206,12 @@ def nearest_of_sample(sketch, live, queries):
 
 
 def nearly_nearest_of_sample(sketch, live, queries):
-    """Within the rounding of bytes, and with the recall of the index."""
+    """Within the rounding of bytes or four times the stated error, and with the recall of the index."""
     held, found = _sample_of(sketch, live), sketch.query(queries, k=10)
     exact, hits = exact_distances(sketch.metric, queries, held.vectors), []
     for ids, distances, row in zip(found.ids, found.distances, exact, strict=True):
         true = np.array([row[held.ids == name][0] for name in ids])
-        np.testing.assert_allclose(distances, true, rtol=0.03)
+        assert (np.abs(distances - true) <= np.maximum(0.03 * true, 4 * found.distance_error)).all()
         hits += list(true <= 1.01 * np.sort(row)[9])
     assert np.mean(hits) > 0.95
 

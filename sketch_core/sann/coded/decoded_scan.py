@@ -199,7 +199,7 @@ def _search(
 
 def scan_decoded(segment: Segment, rows: Array, queries: Projected, sq_distances: Array, slots: Array) -> None:
     """Offer some ascending rows to the top-k heaps `sq_distances` and `slots`, both (queries, k)."""
-    width, k, places = len(segment.codec.transform.factors), slots.shape[1], segment.places_of(rows)
+    width, k, places = segment.codec.width, slots.shape[1], segment.places_of(rows)
     # The shorter the codes, the more their decoded form differs from their measured distance.
     coarseness = width / (8 * segment.codec.length)
     wanted = k + int((k + 6) * min(coarseness, coarseness * coarseness / 2))

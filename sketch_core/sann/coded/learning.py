@@ -9,7 +9,6 @@ from ...common import seeding
 from ...native.jit import Array, frozen
 from ...quantization.codec import Codec
 from ...quantization.training import TRAINING_POINTS, held_out_count
-from ...quantization.transform import leading, project
 from .segment import Segment
 
 # A codec learns from up to this many older points for each new one, so that it suits both kinds.
@@ -73,7 +72,7 @@ def training_set(recent: Array, older: Sequence[Segment], ranks: Array, seed: in
 def start_segment(codec: Codec, first: int, own: Array, points: int) -> Segment:
     """An empty segment, with centroids for `points` points that are like the vectors `own`."""
     segment = Segment(codec, first)
-    segment.routing.seed(project(leading(codec.transform, segment.routing.width), frozen(own)).coordinates, points)
+    segment.routing.seed(codec.leading_coordinates(frozen(own), segment.routing.width), points)
     return segment
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...native.jit import Array, frozen
-from ...quantization.transform import Projected, project
+from ...quantization.transform import Projected
 from ...sampling.log_layout import DEAD
 from ...sampling.point_log import Visibility
 from ...sampling.scan import NO_KEYS, empty_heaps, offer_measured, sort_heaps
@@ -98,7 +98,7 @@ def search_exhaustively(segments: Sequence[Segment], slots: Array, queries: Arra
         run = slice(start, start + _RUN)
         own = NO_KEYS, heaps[0][run], heaps[1][run]
         for segment, rows in _by_segment(segments, slots):
-            for some, measured in segment.measure_in_runs(project(segment.codec.transform, queries[run]), rows):
+            for some, measured in segment.measure_in_runs(segment.codec.project(queries[run]), rows):
                 offer_measured(measured, segment.first + rows[some], own)
         sort_heaps(*own)
 
@@ -130,14 +130,14 @@ def _is_worth_decoding(segment: Segment, rows: Array, queries: Array) -> bool:
 
 def _lie_far(segment: Segment, rows: Array, queries: Array) -> bool:
     """Whether these rows lie far from most of the first queries."""
-    coordinates, routing = project(segment.codec.transform, queries[:_MANY_QUERIES]).coordinates, segment.routing
+    coordinates, routing = segment.codec.project(queries[:_MANY_QUERIES]).coordinates, segment.routing
     return bool(routing.lie_far(coordinates, routing.lists.counts_of(segment.masks_of(rows))).mean() > 0.5)
 
 
 def _scan_decoded(segment: Segment, rows: Array, queries: Array, heaps: _Heaps) -> None:
     for start in range(0, len(queries), _RUN):
         run = slice(start, start + _RUN)
-        scan_decoded(segment, rows, project(segment.codec.transform, queries[run]), heaps[0][run], heaps[1][run])
+        scan_decoded(segment, rows, segment.codec.project(queries[run]), heaps[0][run], heaps[1][run])
 
 
 def _search(parts: list[_Part], view: Visibility, queries: Array, effort: _Effort, heaps: _Heaps) -> None:
@@ -150,7 +150,7 @@ def _search(parts: list[_Part], view: Visibility, queries: Array, effort: _Effor
         run = slice(start, start + _RUN)
         own = NO_KEYS, heaps[0][run], heaps[1][run]
         for part in parts:
-            projected = project(part.segment.codec.transform, queries[run])
+            projected = part.segment.codec.project(queries[run])
             share = effort[0] * wider, effort[1] * part.caution, effort[2] * part.size / size
             _search_part(part, view, projected, share, own, _NO_TRACE)
         sort_heaps(*own)
@@ -176,7 +176,7 @@ def _search_part(
 
 
 def _trial_queries(segment: Segment, vectors: Array, rows: Array) -> Projected:
-    given = project(segment.codec.transform, frozen(vectors))
+    given = segment.codec.project(frozen(vectors))
     if not len(rows):
         return given
     stored = segment.decode(segment.places_of(rows), given.coordinates.shape[1])
@@ -204,7 +204,5 @@ def sq_distances(segments: Sequence[Segment], queries: Array, slots: Array, as_g
     """The squared distances (queries, slots) to ascending slots. With `as_given`, no query is scaled to length 1."""
     parts = [np.empty((len(queries), 0))]
     for segment, rows in _by_segment(segments, slots):
-        transform = segment.codec.transform
-        projected = project(transform._replace(normalise=False) if as_given else transform, queries)
-        parts.append(segment.sq_distances(projected, rows))
+        parts.append(segment.sq_distances(segment.codec.project(queries, as_given=as_given), rows))
     return np.hstack(parts)

@@ -14,7 +14,7 @@ from ...quantization.code_loops import Codes
 from ...quantization.codec import Codec
 from ...quantization.decoded import Decoded, described, measure_all
 from ...quantization.planes import SIGNATURE_PLANES, SIGNATURE_WORDS
-from ...quantization.transform import Projected, project, unproject
+from ...quantization.transform import Projected
 from ..coarse_quantizer import with_centroids
 from .lists import EVERY_ROW
 from .routing import Routing
@@ -133,7 +133,7 @@ class Segment:
 
     def encode(self, vectors: Array, rows: Array) -> Encoded:
         """Write the codes of `vectors[rows]` to the free rows, without taking those."""
-        points, rest = project(self.codec.transform, vectors, rows), self._rest.view(np.uint32)
+        points, rest = self.codec.project(vectors, rows), self._rest.view(np.uint32)
         signatures = np.empty((len(rows) + 1, SIGNATURE_WORDS), np.uint32)
         code_loops.encode(self.codec.planes, points, signatures, rest, self.size, self._scratch())
         return Encoded(points.coordinates, signatures[:-1])
@@ -166,17 +166,16 @@ class Segment:
 
     def decoded(self, places: Array) -> Decoded:
         """The points at these places, ready to be measured."""
-        return described(self._codes, places, self.decode(places, len(self.codec.transform.factors)))
+        return described(self._codes, places, self.decode(places, self.codec.width))
 
     def vectors(self, rows: Array, dim: int) -> Array:
         """The vectors that these ascending rows' codes stand for."""
-        transform = self.codec.transform
-        return unproject(transform, self.decode(self.places_of(rows), len(transform.factors)), dim)
+        return self.codec.unproject(self.decode(self.places_of(rows), self.codec.width), dim)
 
     def measure_in_runs(self, queries: Projected, rows: Array) -> Iterator[tuple[slice, Array]]:
         """Cut these ascending rows into runs. Gives each run, and the estimated squared distances (queries, run)."""
         segment, places = self.searched, self.places_of(rows)
-        length = min(_RUN_POINTS, 1 + _RUN_VALUES // len(self.codec.transform.factors))
+        length = min(_RUN_POINTS, 1 + _RUN_VALUES // self.codec.width)
         for start in range(0, len(rows), length):
             run = slice(start, start + length)
             found = np.empty((len(queries.tails), len(places[run])))
