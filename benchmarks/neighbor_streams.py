@@ -12,7 +12,7 @@ from vecsketch.sketch_core.exact import exact_density
 from . import datasets
 from .harness import feed, megabytes, race
 from .neighbor_quality import Truth, as_numbers, overlap
-from .neighbors import STORED, Data, K
+from .neighbors import STORED, Data, K, out_of_order
 
 CLUSTERS, BATCH = 32, 2000
 TIGHT, AMPLE = "3MB", "64MB"
@@ -47,16 +47,19 @@ RUNBOOKS = {
 
 
 def recall_among(ann, ids, stream, queries):
-    return overlap(as_numbers(ann.query(queries, K)), ids[faiss.knn(queries, stream[ids], K)[1]])
+    return overlap(as_numbers(ann.query(queries, K)), out_of_order(ids[faiss.knn(queries, stream[ids], K)[1]]))
 
 
 def play(steps, window, stream, queries, memory):
-    """The live ids and the recall after each step. The queries come from every cluster, present or not."""
+    """The live ids and the recall after each step. The queries come from every cluster, present or not.
+
+    The ids do not ascend, which would give it an advantage over a sketch of shuffled points.
+    """
     ann, lives, recalls = SANN(stream.shape[1], memory=memory, window=window), [], []
     live, times = np.zeros(len(stream), np.bool_), np.zeros(len(stream), np.int64)
     for inserted, deleted, now in steps:
-        ann.update(stream[inserted], ids=inserted, timestamps=now)
-        ann.delete(deleted)
+        ann.update(stream[inserted], ids=out_of_order(inserted), timestamps=now)
+        ann.delete(out_of_order(np.array(deleted, int)))
         live[inserted], live[deleted], times[inserted] = True, False, now
         lives.append(np.flatnonzero(live & (times > now - 10)))
         recalls.append(recall_among(ann, lives[-1], stream, queries))
@@ -66,7 +69,7 @@ def play(steps, window, stream, queries, memory):
 def afresh(ids, window, stream, queries):
     """The recall of a new sketch that is given just these points, shuffled."""
     ann, shuffled = SANN(stream.shape[1], memory=TIGHT, window=window), np.random.default_rng(0).permutation(ids)
-    ann.update(stream[shuffled], ids=shuffled, timestamps=0)
+    ann.update(stream[shuffled], ids=out_of_order(shuffled), timestamps=0)
     return recall_among(ann, ids, stream, queries)
 
 

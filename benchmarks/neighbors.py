@@ -1,6 +1,7 @@
 """S-ANN beside faiss and turbovec: true recall at equal bytes, speed at equal recall, and with memory to spare."""
 
 import faiss
+import numpy as np
 
 from vecsketch.sketch_core import SANN
 
@@ -11,6 +12,11 @@ from .neighbor_quality import as_numbers, overlap
 K, STORED, QUERIES = 10, 50_000, 1000
 BUDGETS = (3_200_000, 6_000_000, 12_000_000)
 RECALLS = (0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.88, 0.9, 0.92, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99, 0.995, 0.999)
+
+
+def out_of_order(rows):
+    """Ids for some row numbers, of the same lengths. They do not ascend, so a sketch needs its hash table."""
+    return rows ^ 1
 
 
 class Data:
@@ -26,6 +32,12 @@ class Data:
 
     def recall(self, ann, **options):
         return overlap(as_numbers(ann.query(self.queries, K, **options)), self.true)
+
+    def recall_with_a_table(self, memory):
+        """The highest recall if the ids do not ascend."""
+        ann = SANN(self.stream.shape[1], memory=memory)
+        ann.update(self.stream, out_of_order(np.arange(len(self.stream))))
+        return overlap(as_numbers(ann.query(self.queries, K, recall=0.999)), out_of_order(self.true))
 
     def peer_recall(self, peer, *effort):
         return overlap(peer.search(self.queries, K, *effort), self.true)
@@ -78,15 +90,16 @@ def equal_bytes(report):
             families = neighbor_peers.fast_scans, neighbor_peers.rabitqs, neighbor_peers.turbovecs
             forms = [family(data.stream, budget) for family in families]
             bests = [best_of(data, peers) for peers in forms]
-            ours = f"{data.recall(ann):.3f}", f"**{data.recall(ann, recall=0.999):.3f}**"
+            best, unordered = data.recall(ann, recall=0.999), data.recall_with_a_table(budget)
+            ours = f"{data.recall(ann):.3f}", f"**{best:.3f}**", f"{unordered:.3f}"
             peers = (f"{recall:.3f} ({peer.name})" if peer else "none fits" for recall, peer in bests)
             rows.append([data.name, megabytes(budget), f"{ann.bits:.1f}", *ours, *peers])
             print(*rows[-1], flush=True)
             if budget == BUDGETS[1]:
                 speeds.append(speed_row(data, bests[0][0], forms[0]))
                 print(*speeds[-1], flush=True)
-    headers = ["Data", "MB", "Bits a number", "S-ANN", "At `recall` 0.999", "IVF-PQ fast scan", "RaBitQ", "turbovec"]
-    report.table("equal-bytes", headers, rows)
+    headers = ["Data", "MB", "Bits a number", "S-ANN", "At `recall` 0.999", "Ids out of order"]
+    report.table("equal-bytes", [*headers, "IVF-PQ fast scan", "RaBitQ", "turbovec"], rows)
     headers = ["Data", "Fast scan", "Recall", "Queries a second", "Ratio", "Inserts a second", "Ratio"]
     report.table("equal-recall", headers, speeds)
 

@@ -138,7 +138,7 @@ def warm_up_codes() -> None:
     small.query(vectors[:16], recall=1)
     small.vector_of(3999)
     small.density(vectors[0])
-    small.state()
+    loads(dumps(small))
     regions.warm_up()
 
 

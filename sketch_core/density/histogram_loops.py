@@ -168,7 +168,7 @@ def _group(codes: Array, order: Array, times: Array, tally: Array, ends: Array, 
         grouped[np.uint64(at)], ends[cell] = times[i], at + 1
 
 
-@allocating
+@compiled
 def rebuild(
     data: Array,
     starts: Array,
@@ -195,8 +195,7 @@ def rebuild(
     Returns the new length in bytes, or -1 if `new_data` is too short.
     """
     rows, cells = tally.shape
-    own, other, joined, grouped = scratch[0], scratch[1], scratch[2], scratch[3]
-    ends = np.zeros(cells, np.int64)
+    own, other, joined, grouped, ends = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4, :cells]
     at = 0
     for row in range(rows):
         _group(codes[row], order, times, tally[row], ends, grouped)

@@ -132,7 +132,7 @@ class Histograms:
         """
         order = np.argsort(self._times[: self._waiting], kind="stable")
         longest = sum(int(np.diff(starts).max(initial=0)) for starts in (self._starts, other_starts))
-        scratch = np.empty((4, longest + 3 * self._waiting + 6), np.int64)
+        scratch = np.empty((5, max(longest + 3 * self._waiting + 6, self._tally.shape[1])), np.int64)
         arrivals = self._waiting * len(self._codes)
         most = loops.MAX_BUCKET_BYTES * ((len(self._data) + len(other_data)) // 3 + arrivals)
         data = np.empty(min(most, self._data_limit), np.uint8)

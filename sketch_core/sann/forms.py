@@ -83,9 +83,9 @@ def carry_over(old: Any, empty: Any, settings: Settings | None, change: Reshapin
 
 
 def warm_up() -> None:
-    """Compile the loops that write, search and restore codes, without first compiling those of the exact form."""
+    """Compile the loops that write and search codes, without first compiling those of the exact form."""
     settings, count = Settings(32, False, 0, 100_000, 0), 600
     vectors = uniforms(0, "warm-up", 32 * count).reshape(count, 32).astype(np.float32)
     clock, ids = CodedStorage(settings).log.clock_state(), Ids.pack(id_texts(range(count)))
     points = Handover(clock, ids, np.zeros(count, np.int64), Tags(), lambda rows: frozen(vectors[rows]))
-    CodedStorage(settings).restore(_coded(points, settings, _learn(points, settings)).state())
+    _coded(points, settings, _learn(points, settings))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...hashing.projection import BLOCK
 from ...native.byte_tiles import reads_wide
-from ...native.jit import Array, allocating, inlined, signed
+from ...native.jit import Array, compiled, inlined, signed
 from ...native.simd import LANES, least, load, smallest, store, words
 from ..coarse_quantizer import CoarseQuantizer, assign, compare_four, means_of, none_yet, score, winner, with_centroids
 
@@ -95,14 +95,17 @@ def _note_best(best: Array, point: int, found: tuple[Any, Any]) -> None:
     store(best, 2 * LANES * point + LANES, found[1])
 
 
-@allocating
-def _search(regions: Regions, rounded: Array, four: Array, wide: Array, visitors: Array, members: Array) -> None:
+@compiled
+def _search(
+    regions: Regions, rounded: Array, four: Array, wide: Array, visitors: Array, space: Array, members: Array
+) -> None:
     """Fill `members` (count,) with the nearest to each of `rounded` (count, width), within its nearest regions.
 
-    `four` (4, width) of int8, `wide` (4, width) of int16 and `visitors` (regions, count) are scratch space.
+    `four` (4, width) of int8, `wide` (4, width) of int16, and `visitors` (regions, count) and `space` (128 + 32 *
+    count,) of int32 are scratch space.
     """
-    scores, counts = np.empty(_REGIONS, np.int32), np.zeros(_REGIONS, np.int64)
-    best = np.empty(2 * LANES * len(rounded), np.int32)
+    scores, counts, best = space[:_REGIONS], space[_REGIONS : 2 * _REGIONS], space[2 * _REGIONS :]
+    counts[:] = 0
     for point in range(len(rounded)):
         score(regions.centers, rounded[point], scores)
         _visit_nearest(scores, point, visitors, counts)
@@ -138,9 +141,10 @@ def assign_within(regions: Regions, rounded: Array) -> Array:
     """For each point, the nearest centroid in its nearest regions."""
     members, four = np.empty(len(rounded), np.int64), np.zeros((4, rounded.shape[1]), np.int8)
     visitors = np.empty((len(regions.starts) - 1, min(len(rounded), _RUN)), np.int32)
+    space = np.empty(2 * _REGIONS + 2 * LANES * visitors.shape[1], np.int32)
     for start in range(0, len(rounded), _RUN):
         run = slice(start, start + _RUN)
-        _search(regions, rounded[run], four, four.astype(np.int16), visitors, members[run])
+        _search(regions, rounded[run], four, four.astype(np.int16), visitors, space, members[run])
     lists: Array = regions.lists[members].astype(np.int64)
     return lists
 

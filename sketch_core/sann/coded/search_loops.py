@@ -9,6 +9,8 @@ How far is too far, and how wide the margin is, are in units that follow the que
 stops early, and a calibration holds as the segment grows.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...hashing.projection import BLOCK
@@ -31,6 +33,19 @@ _LEAST_K = 4
 _BLUR = 0.25
 # A code is measured in full unless its rough distance lies this many standard deviations beyond the k-th best.
 _DEVIATIONS = 3.0
+
+
+class _Scratch(NamedTuple):
+    """The space for the third step."""
+
+    #: The candidates, and what `measure_roughly` and `measure` find for them. Those two share their memory.
+    places: Array
+    rough: Array
+    measured: Array
+    #: The k lowest rough distances.
+    best: Array
+    #: Space for either of those loops.
+    space: Array
 
 
 @inlined
@@ -76,6 +91,46 @@ def _needed(probe: Probe, place: int, unit: float) -> tuple[float, float]:
     return probe.gaps[i] / unit, (notes[0] - probe.best[0]) / notes[LANES] / unit
 
 
+@inlined
+def _search_one(
+    segment: Searched,
+    view: Visibility,
+    queries: Projected,
+    q: int,
+    effort: tuple[float, float, float],
+    spaces: tuple[Probe, _Scratch],
+    heaps: tuple[Array, Array, Array],
+    trace: Array,
+) -> bool:
+    """Do the work of `search` for one query. Returns False, and changes no heap, if it has too many candidates."""
+    (probe, scratch), planes, margin = spaces, segment.planes, effort[1]
+    query, tail, heap = queries.coordinates[q], float(queries.tails[q]), (heaps[0], heaps[1][q], heaps[2][q])
+    squares = floats(0.0)
+    for i in range(0, len(query), LANES):
+        squares = squares + load(query, i) * load(query, i)
+    square = total(squares) + tail
+    # What other segments have found bounds this one's search, allowing for the signature's error.
+    bound, noise = heap[1][0] / segment.to_own_units, _BLUR * square + 1e-30
+    start_least(probe.best, min(bound + 2 * planes.signature_error * min(square, 4.0), FAR))
+    noted = scan(segment, view, query, square, noise, effort, probe)
+    if noted == TOO_MANY:
+        return False
+    unit, places = unit_of(probe.best, noise), scratch.places
+    count = _list_candidates(segment, view, probe, noted, margin * unit, places)
+    if count > 2 * len(probe.best) and margin < FAR:
+        measure_roughly(segment.rough, segment.codes, places[:count], query, tail, scratch.space, scratch.rough)
+        count = _thin_by_rough_distances(places[:count], scratch.rough, scratch.best, bound)
+    measure(planes, segment.codes, places[:count], query, tail, scratch.space.view(np.uint32), scratch.measured)
+    for i in range(count):
+        slot = segment.first_slot + row_at(segment.chains, places[i])
+        keep_if_nearer(heap, scratch.measured[i] * segment.to_own_units, slot)
+    for i in range(count if len(trace) else 0):
+        for j in range(len(heap[2])):
+            if heap[2][j] == segment.first_slot + row_at(segment.chains, places[i]):
+                trace[q, j, 0], trace[q, j, 1] = _needed(probe, places[i], unit)
+    return True
+
+
 @allocating
 def search(
     segment: Searched,
@@ -102,52 +157,29 @@ def search(
     Returns:
         How many queries of `order` were done. The next one had too many candidates.
     """
-    planes, margin, k = segment.planes, effort[1], max(heaps[1].shape[1], _LEAST_K)
+    k = max(heaps[1].shape[1], _LEAST_K)
     # Allocating is slow beside a short search, so the scratch space is cut from few arrays.
-    lists, size = len(segment.quantizer.lengths), planes.length + segment.rough.scratch_size
-    runs, scratch, points = (lists // BLOCK + LANES - 1) // LANES * LANES, 32 + TABLES_BYTES // 4, LANES * room
-    whole = np.empty(LANES + scratch + lists + runs + 2 * room + points + size, np.int32)
+    lists, size = len(segment.quantizer.lengths), segment.planes.length + segment.rough.scratch_size
+    runs, tables_end, points = (lists // BLOCK + LANES - 1) // LANES * LANES, 32 + TABLES_BYTES // 4, LANES * room
+    whole = np.empty(LANES + tables_end + lists + runs + 2 * room + points + size, np.int32)
     real = np.empty(3 * LANES + NOTES * room + 2 * points + 2 * (k + LANES) + room, np.float32)
     whole, real, padded = whole[to_cache_line(whole) :], real[to_cache_line(real) :], k + -k % LANES
-    queue, both = whole[scratch + lists + runs :], real[2 * padded + NOTES * room :][: 2 * points].reshape(2, points)
+    queue, both = whole[tables_end + lists + runs :], real[2 * padded + NOTES * room :][: 2 * points]
     probe = Probe(
-        scores=whole[scratch:][:lists],
-        lowest=whole[scratch + lists :][:runs],
+        scores=whole[tables_end:][:lists],
+        lowest=whole[tables_end + lists :][:runs],
         rounded=whole[:32].view(np.int8)[: segment.quantizer.centroids.shape[1]],
-        tables=whole[32:scratch].view(np.uint8),
+        tables=whole[32:tables_end].view(np.uint8),
         best=real[:k],
         blocks=queue[:room],
         lanes=queue[room:],
         gaps=real[-room:],
         notes=real[2 * padded :],
     )
-    places, code, second = queue[2 * room :], whole[-size:].view(np.uint32), real[padded:][:k]
-    measured = both.ravel().view(np.float64)
-    for done, q in enumerate(order):
-        query, tail, heap = queries.coordinates[q], float(queries.tails[q]), (heaps[0], heaps[1][q], heaps[2][q])
-        squares = floats(0.0)
-        for i in range(0, len(query), LANES):
-            squares = squares + load(query, i) * load(query, i)
-        square = total(squares) + tail
-        # What other segments have found bounds this one's search, allowing for the signature's error.
-        bound = heap[1][0] / segment.to_own_units
-        start_least(probe.best, min(bound + 2 * planes.signature_error * min(square, 4.0), FAR))
-        noise = _BLUR * square + 1e-30
-        noted = scan(segment, view, query, square, noise, effort, probe)
-        if noted == TOO_MANY:
+    scratch = _Scratch(
+        queue[2 * room :], both.reshape(2, points), both.view(np.float64), real[padded:][:k], whole[-size:]
+    )
+    for done in range(len(order)):
+        if not _search_one(segment, view, queries, order[done], effort, (probe, scratch), heaps, trace):
             return done
-        unit = unit_of(probe.best, noise)
-        count = _list_candidates(segment, view, probe, noted, margin * unit, places)
-        if count > 2 * k and margin < FAR:
-            measure_roughly(segment.rough, segment.codes, places[:count], query, tail, whole[-size:], both)
-            count = _thin_by_rough_distances(places[:count], both, second, bound)
-        measure(planes, segment.codes, places[:count], query, tail, code, measured)
-        for i in range(count):
-            keep_if_nearer(
-                heap, measured[i] * segment.to_own_units, segment.first_slot + row_at(segment.chains, places[i])
-            )
-        for place in places[: count if len(trace) else 0]:
-            for j in range(len(heap[2])):
-                if heap[2][j] == segment.first_slot + row_at(segment.chains, place):
-                    trace[q, j, 0], trace[q, j, 1] = _needed(probe, place, unit)
     return len(order)
