@@ -20,7 +20,8 @@ from .signature_scan import Searched
 # Queries are projected in runs of this many, which bounds the scratch space.
 _RUN = 2048
 _SMALL_SEGMENT, _MOST_CAUTION = 20_000, 2.0
-_USUAL_BLOCKS = 400
+# A search makes room for this many blocks at first, and for twice the square root of its points more.
+_USUAL_BLOCKS = 256
 # Points count as copies if their squared distance is below this share of a signature's squared error.
 _COPIES = 0.1
 _NO_TRACE = np.empty((0, 0, 2), np.float32)
@@ -50,11 +51,10 @@ class _Part(NamedTuple):
 
     @property
     def caution(self) -> float:
-        """A factor for the margin. A small part may hold just one corner of the data, so that queries are unlike its
-        trials, and measuring more of it costs little. A head's signatures cover only the first numbers of its vectors.
+        """A factor for the reach and the margin. A small part may hold just one corner of the data, so that queries are
+        unlike its trials, and searching more of it costs little.
         """
-        wanted = max(math.sqrt(_SMALL_SEGMENT / max(self.size, 1)), 1.0)
-        return math.inf if self.segment.is_head else min(wanted, _MOST_CAUTION)
+        return min(max(math.sqrt(_SMALL_SEGMENT / max(self.size, 1)), 1.0), _MOST_CAUTION)
 
     @property
     def reach_unit(self) -> float:
@@ -151,7 +151,9 @@ def _search(parts: list[_Part], view: Visibility, queries: Array, effort: _Effor
         own = NO_KEYS, heaps[0][run], heaps[1][run]
         for part in parts:
             projected = part.segment.codec.project(queries[run])
-            share = effort[0] * wider, effort[1] * part.caution, effort[2] * part.size / size
+            # A head's signatures cover only the first numbers of its vectors.
+            margin = math.inf if part.segment.is_head else effort[1] * part.caution
+            share = effort[0] * wider * part.caution, margin, effort[2] * part.size / size
             _search_part(part, view, projected, share, own, _NO_TRACE)
         sort_heaps(*own)
 
@@ -166,10 +168,11 @@ def _search_part(
     turns = [(order, usual)]
     if part.is_spread and (far := part.segment.routing.lie_far(queries.coordinates, searched.counts)[order]).any():
         # Trials say nothing of neighbours that lie far from their query. Those may be in any list.
-        thorough = math.inf, margin * max(_MOST_CAUTION / part.caution, 1.0), fewest
+        thorough = math.inf, margin * _MOST_CAUTION / part.caution, fewest
         turns = [(order[~far], usual), (order[far], thorough)]
+    usual_room = _USUAL_BLOCKS + 2 * math.isqrt(part.size)
     for own, terms in turns:
-        done = search_loops.search(searched, view, queries, own, terms, _USUAL_BLOCKS, heaps, trace)
+        done = search_loops.search(searched, view, queries, own, terms, usual_room, heaps, trace)
         if done < len(own):
             room = len(searched.chains.nexts) + 1
             search_loops.search(searched, view, queries, own[done:], terms, room, heaps, trace)
