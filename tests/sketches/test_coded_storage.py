@@ -365,6 +365,14 @@ def test_real_spectra_whose_variance_lies_along_few_axes_get_the_recall_asked_fo
     assert true_recall(ann, spectra[300:], spectra[:300]) > 0.97
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_sketch_of_dark_spectra_finds_the_neighbours_of_bright_ones(seed):
+    spectra = np.reshape(load_indian_pines().tensor, (-1, 200)).astype(np.float32)
+    by_brightness = spectra[np.argsort(spectra[:, 30], kind="stable")]
+    ann = filled(by_brightness[:6000], memory="1MB", seed=seed)
+    assert true_recall(ann, by_brightness[:6000], by_brightness[-6000::30]) > 0.965
+
+
 @pytest.mark.parametrize("memory", ["3MB", "64MB"])
 def test_queries_between_clusters_find_neighbours_of_every_texture(memory):
     """Points with more or less noise get unlike gains, so that their signatures overstate or understate products."""
