@@ -53,6 +53,8 @@ from .transform import GROUP, Projected
 #: Each field of the header: its lowest bit, its width, its bits of mantissa, and the exponent of its least value.
 _LENGTH, _GAIN, _SPREAD = (18, 14, 8, -22), (12, 6, 3, -4), (7, 5, 3, -2)
 _EXCESS_BITS, _LEAST_EXCESS, _EXCESS_STEP = 7, 0.75, 1 / 256
+# From this cosine about the centre on, a point is taken to be like the query outside the groups too.
+_ALIKE = 1 / 3
 # How many codes ahead a loop asks for memory.
 _AHEAD = 6
 
@@ -285,10 +287,14 @@ def estimate(planes: Planes, header: int, apart: float, levels: float, asked: tu
     # Nothing is known of the point outside the groups. The nearer it is to the query inside them, the nearer it will be
     # there too. This guess passes smoothly from that for a near copy to that for an unrelated point.
     if_near, if_unrelated = planes.most_outside * inside, tail + unknown
-    found = inside + if_near * if_unrelated / (if_near + if_unrelated + 1e-300)
+    shared = if_unrelated * if_unrelated / (if_near + if_unrelated + 1e-300)
+    # By itself it would never quite get there, which would bias a density. Unrelated points lie `usual` apart.
+    usual = own_square + square + 1e-300
+    likeness = 1 - inside / max(usual - if_unrelated, 1e-300)
+    found = inside + if_unrelated - shared * min(max(likeness / _ALIKE, 0.0), 1.0)
     # The stored length tells the rounding error along the point. That matters less the nearer the query is.
     surplus = square - (levels + error + unknown)
-    return max(found + planes.length_trust * min(found / (own_square + square), 1.0) * surplus, 0.0)
+    return max(found + planes.length_trust * min(found / usual, 1.0) * surplus, 0.0)
 
 
 @compiled

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from vecsketch.sketch_core.exact import exact_distances
 from vecsketch.sketch_core.native.column import Column
 from vecsketch.sketch_core.native.jit import CACHE_LINE, frozen
 from vecsketch.sketch_core.native.matrix import multiply, orthonormalise
@@ -74,6 +75,15 @@ def test_a_mixing_that_does_not_fit_its_codec_is_refused(damage):
     state = train(decaying(1000, 500), 256, False, 0).shortened(30).state()
     with pytest.raises(ValueError, match=r"mixing|precision"):
         Codec.restore(state | {"is_mixed": damage(state["is_mixed"])}, 500, False)
+
+
+def test_short_codes_are_unbiased_for_unrelated_points_and_put_a_copy_near_0():
+    fresh = frozen(decaying(500, 500, seed=1))
+    segment = segment_of(train(decaying(3000, 500), 512, False, 0).shortened(7), fresh)
+    found = segment.sq_distances(segment.codec.project(fresh), np.arange(500))
+    exact, others = exact_distances("l2", fresh, fresh) ** 2, ~np.eye(500, dtype=np.bool_)
+    assert found[others].mean() == pytest.approx(exact[others].mean(), rel=0.005)
+    assert np.median(found.diagonal()) < 0.01 * exact.mean()
 
 
 @pytest.mark.parametrize("length", [7, 12, 21, 30])
