@@ -37,7 +37,10 @@ class Mixing(NamedTuple):
 
     def shortened(self, count: int) -> "Mixing":
         """The mixing that gives only the first `count` groups."""
-        return Mixing(rotation_by(axes_of(self.rotation)[: GROUP * self.split(count)[1]]), self.is_mixed[:count].copy())
+        rotation, mixed = self.rotation, self.split(count)[1]
+        if mixed < len(rotation.starts):
+            rotation = rotation_by(axes_of(rotation)[: GROUP * mixed])
+        return Mixing(rotation, self.is_mixed[:count].copy())
 
     def apply(self, first: Projected) -> Projected:
         """The result for what the first transform gave."""

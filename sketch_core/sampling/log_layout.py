@@ -64,7 +64,8 @@ class Batch(NamedTuple):
 
     text: Array
     starts: Array
-    #: The hash of each id in full, which decides whether it is sampled, and that of its short spelling.
+    #: The hash of each id in full, which decides whether it is sampled, and that of its short spelling. The second
+    #: is empty until the log has a table.
     hashes: Array
     table_hashes: Array
     rows: Array

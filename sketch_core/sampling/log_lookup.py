@@ -15,8 +15,8 @@ from .ascending_ids import compare
 from .log_layout import DEAD, ID_RUN, NEWEST, SIZE, Batch, Log, id_start, time_of
 from .slot_table import home, look_in, slot_in
 
-# How many ids ahead a loop asks for memory.
-_AHEAD = 12
+#: How many ids ahead a loop asks for memory.
+AHEAD = 12
 
 
 @inlined
@@ -116,7 +116,7 @@ def gather_ids(log: Log, slots: Array) -> tuple[Array, Array]:
         size += lengths[i]
     text, at = np.empty(size, np.uint8), 0
     for i in range(len(slots)):
-        prefetch(log.text, log.starts[slots[min(i + _AHEAD, len(slots) - 1)] // ID_RUN] + ID_RUN)
+        prefetch(log.text, log.starts[slots[min(i + AHEAD, len(slots) - 1)] // ID_RUN] + ID_RUN)
         start = id_start(log, slots[i])
         for j in range(lengths[i]):
             text[np.uint64(at + j)] = log.text[np.uint64(start + j)]

@@ -29,7 +29,7 @@ from .log_layout import ADMIT, DEAD, ID_RUN, NEWEST, RANKS, SIZE, TEXT_BYTES, TH
 from .short_ids import checked_ids, shortened, spelt_out
 
 _ASCENDING = THRESHOLDS[RANKS - 1 : 0 : -1].copy()
-_NO_REFUSALS = np.empty(0, np.uint8)
+_NO_HASHES, _NO_REFUSALS = np.empty(0, np.int64), np.empty(0, np.uint8)
 
 
 class Visibility(NamedTuple):
@@ -195,8 +195,14 @@ class PointLog:
 
     def _batch(self, ids: Ids, rows: Array, times: Array) -> Batch:
         short = shortened(ids)
-        hashes = keyed_hashes(ids, self._key), keyed_hashes(short, self._key)
-        return Batch(short.text, short.starts, *hashes, rows, frozen(times), _NO_REFUSALS)
+        return Batch(
+            short.text, short.starts, keyed_hashes(ids, self._key), _NO_HASHES, rows, frozen(times), _NO_REFUSALS
+        )
+
+    def _for_the_table(self, batch: Batch) -> Batch:
+        if len(batch.table_hashes) or not self._table.buckets:
+            return batch
+        return batch._replace(table_hashes=keyed_hashes(Ids(batch.text, batch.starts), self._key))
 
     def arrivals(self, ids: Ids, rows: Array, times: Array, tags: Tags) -> Arrivals:
         """Hash the ids of some changes, and pack them for `plan` and `commit`."""
@@ -209,14 +215,15 @@ class PointLog:
         the log is full, at either limit, and before a time of `until` or later. If it is empty, the log is full.
         """
         stored = np.empty(min(most_stored, len(arrivals.batch.rows) - first), np.int64)
-        end, count = loops.plan(self._log, arrivals.batch, first, stored, most_changes, until)
-        self._needs_table |= end == first
+        end, count, needs_table = loops.plan(self._log, arrivals.batch, first, stored, most_changes, until)
+        self._needs_table |= needs_table
         return end, stored[:count]
 
     def commit(self, arrivals: Arrivals, first: int, end: int, stored: Array) -> int:
         """Apply a run that `plan` allowed, or the start of one, which stores the inserts at `stored`. Returns how many
         of its ids were admitted.
         """
+        arrivals.batch = self._for_the_table(arrivals.batch)
         return loops.commit(self._log, arrivals.batch, first, end, False)
 
     def advance(self, time: int) -> None:
@@ -353,4 +360,4 @@ class PointLog:
         self._needs_table = least.table_room > 0 or not in_order
         table_room = max(least.table_room, room) * self._needs_table
         self.resize(Reserve(room, max(least.text_bytes, text_bytes), table_room, least.field_bytes))
-        loops.commit(self._log, batch, 0, len(ids), True)
+        loops.commit(self._log, self._for_the_table(batch), 0, len(ids), True)

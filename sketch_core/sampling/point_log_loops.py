@@ -30,11 +30,8 @@ from .log_layout import (
     id_start,
     time_of,
 )
-from .log_lookup import needs_table, probe
+from .log_lookup import AHEAD, needs_table, probe
 from .slot_table import SlotTable, ask_for, enter, home, look_in
-
-# How many ids ahead a loop asks for memory.
-_AHEAD = 12
 
 
 @inlined
@@ -85,12 +82,12 @@ def _is_counted(batch: Batch, i: int) -> bool:
 
 
 @compiled
-def plan(log: Log, batch: Batch, first: int, stored: Array, most_changes: int, until: int) -> tuple[int, int]:
+def plan(log: Log, batch: Batch, first: int, stored: Array, most_changes: int, until: int) -> tuple[int, int, bool]:
     """Look ahead from position `first`, and fill `stored` (room,) with the positions of the inserts to be stored.
 
     It stops once `stored` or the log is full or `most_changes` ids were admitted, and before a time of `until` or
     later. It also stops before a change that needs the table, if there is none. Returns the position where it stopped,
-    and how many inserts it chose.
+    how many inserts it chose, and whether the very first change needs that table.
     """
     count, newest, text_room = 0, log.scalars[NEWEST], len(log.text) - log.scalars[TEXT_BYTES]
     room = min(len(stored), len(log.ranks) - log.scalars[SIZE])
@@ -98,18 +95,18 @@ def plan(log: Log, batch: Batch, first: int, stored: Array, most_changes: int, u
         row = batch.rows[i]
         time = batch.times[row] if row >= 0 else newest
         if row >= 0 and time >= until:
-            return i, count
+            return i, count, False
         newest = max(newest, time)
         if batch.hashes[i] < log.scalars[ADMIT] and (not log.window or time > newest - log.window):
             if not log.table.buckets and needs_table(log, batch, i, stored[:count]):
-                return i, count
+                return i, count, i == first
             most_changes -= _is_counted(batch, i)
             if _is_stored(batch, i):
                 stored[count] = i
                 count, text_room = count + 1, text_room - (batch.starts[i + 1] - batch.starts[i])
             if count == room or text_room < MAX_ID_BYTES or most_changes <= 0:
-                return i + 1, count
-    return len(batch.rows), count
+                return i + 1, count, False
+    return len(batch.rows), count, False
 
 
 @compiled
@@ -120,7 +117,8 @@ def commit(log: Log, batch: Batch, first: int, end: int, merging: bool) -> int:
     """
     scalars, text, admitted = log.scalars, batch.text, 0
     for i in range(first, end):
-        ask_for(log.table, batch.table_hashes[min(i + _AHEAD, end - 1)])
+        if log.table.buckets:
+            ask_for(log.table, batch.table_hashes[min(i + AHEAD, end - 1)])
         row, hash_value, start, stop = batch.rows[i], batch.hashes[i], batch.starts[i], batch.starts[i + 1]
         time = batch.times[row] if row >= 0 else scalars[NEWEST]
         scalars[NEWEST] = max(scalars[NEWEST], time)
