@@ -22,6 +22,7 @@ from ..native.simd import (
     least,
     load,
     magnitude,
+    prefetch,
     store,
     store_low_bytes,
     total,
@@ -171,6 +172,15 @@ def _rotate_one(transform: Transform, group: int, rounded: _Rounded, row: int, o
     _put_group(transform, group, (left, right), rounded, row, out)
 
 
+@inlined
+def _ask_for_part(vectors: Array, rows: Array, part: int, parts: int) -> None:
+    """Start loading one of so many parts of each of `vectors[rows]`."""
+    size = -(-vectors.shape[1] // (parts * LANES)) * LANES
+    for row in rows:
+        for at in range(part * size, min((part + 1) * size, vectors.shape[1]), LANES):
+            prefetch(vectors, row * vectors.shape[1] + at)
+
+
 @allocating
 def _project(transform: Transform, vectors: Array, rows: Array, out: Array, tails: Array) -> None:
     """Write the projections of `vectors[rows]` to `out` (count, axes), and fill `tails` (count,)."""
@@ -185,6 +195,7 @@ def _project(transform: Transform, vectors: Array, rows: Array, out: Array, tail
             _round(work[:width], _LOW_BITS * (transform.passes - 1), rounded, i)
         for group in range(len(transform.starts)):
             for i in range(0, count - 3, 4):
+                _ask_for_part(vectors, rows[first + _TILE + i :][:4], group, len(transform.starts))
                 _rotate_four(transform, group, rounded, i, out[first:])
             for i in range(count - count % 4, count):
                 _rotate_one(transform, group, rounded, i, out[first:])

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..hashing.projection import BLOCK, rotate
-from ..native.byte_tiles import tile_products
-from ..native.jit import Array, compiled, inlined, signed
+from ..native.byte_tiles import reads_wide, tile_products
+from ..native.jit import Array, allocating, compiled, frozen, inlined, signed
 from ..native.simd import (
     LANES,
     add_byte_products,
@@ -20,6 +20,7 @@ from ..native.simd import (
     greatest,
     least,
     load,
+    load_bytes,
     lowest_bit,
     smallest,
     store,
@@ -183,22 +184,44 @@ def _project_all(quantizer: CoarseQuantizer, points: Points, slots: Array, work:
         project(quantizer, points.rows[slots[i]], points.dim, points.quantised, work[i % len(work)], rounded[i])
 
 
+@inlined
+def gather_four(rounded: Array, points: tuple[int, int, int, int], four: Array, wide: Array) -> None:
+    """Copy these rows of `rounded` to the arrays that `compare_four` reads."""
+    for i in range(4):
+        source, target = rounded[np.uint64(points[i])], four[i]
+        for j in range(0, len(source), LANES):
+            store_low_bytes(target, j, load_bytes(source, j))
+        for j in range(len(source) if reads_wide() else 0):
+            wide[i, j] = source[j]
+
+
 @compiled
-def _assign_all(quantizer: CoarseQuantizer, rounded: Array, wide: Array, lists: Array) -> None:
-    """Fill `lists` (count,) with the nearest to each of `rounded` (count, bits). The count is a multiple of 4."""
+def _assign_all(quantizer: CoarseQuantizer, rounded: Array, four: Array, wide: Array, lists: Array) -> None:
+    """Fill `lists`, which has room for whole fours, with the nearest to each of `rounded` (count, bits). `four` and
+    `wide` are scratch space.
+    """
     among, unknown = (signed(0), len(quantizer.lengths)), (none_yet(), none_yet(), none_yet(), none_yet())
     for i in range(0, len(rounded), 4):
-        a, b, c, d = compare_four(quantizer, rounded[i : i + 4], wide[i : i + 4], among, unknown)
+        last = len(rounded) - 1
+        gather_four(rounded, (i, min(i + 1, last), min(i + 2, last), min(i + 3, last)), four, wide)
+        a, b, c, d = compare_four(quantizer, four, wide, among, unknown)
         lists[i], lists[i + 1], lists[i + 2], lists[i + 3] = winner(a), winner(b), winner(c), winner(d)
 
 
-@compiled
-def _add_up(rounded: Array, lists: Array, sums: Array) -> None:
-    """Add each of `rounded` (count, bits) to the row of `sums` (lists, bits) that `lists` (count,) names."""
+@allocating
+def _move_to_means(rounded: Array, lists: Array, centroids: Array) -> None:
+    """Move each of `centroids` (any, bits) that `lists` (count,) names to the mean of its `rounded` (count, bits)."""
+    sizes, sums = np.zeros(len(centroids), np.int64), np.empty(centroids.shape, np.int32)
     for i in range(len(lists)):
-        own, point = sums[lists[i]], rounded[i]
+        own, point, is_started = sums[lists[i]], rounded[i], sizes[lists[i]] > 0
         for j in range(len(point)):
-            own[j] += point[j]
+            own[j] = own[j] * is_started + point[j]
+        sizes[lists[i]] += 1
+    for number in range(len(centroids)):
+        own, centroid, size = sums[number], centroids[number], sizes[number]
+        # Doubles divide several at a time, and round no quotient of such small numbers up to a whole one.
+        for j in range(len(centroid) if size else 0):
+            centroid[j] = np.int32(np.floor((2.0 * own[j] + size) / (2.0 * size)))
 
 
 def project_slots(quantizer: CoarseQuantizer, points: Points, slots: Array, work: Array | None = None) -> Array:
@@ -210,9 +233,8 @@ def project_slots(quantizer: CoarseQuantizer, points: Points, slots: Array, work
 
 def assign(quantizer: CoarseQuantizer, rounded: Array) -> Array:
     """Each point's nearest centroid."""
-    in_fours = np.concatenate([rounded, np.zeros((-len(rounded) % 4, rounded.shape[1]), np.int8)])
-    lists = np.empty(len(in_fours), np.int64)
-    _assign_all(quantizer, in_fours, in_fours.astype(np.int16), lists)
+    lists, four = np.empty(len(rounded) + -len(rounded) % 4, np.int64), np.empty((4, rounded.shape[1]), np.int8)
+    _assign_all(quantizer, frozen(np.ascontiguousarray(rounded)), four, np.empty(four.shape, np.int16), lists)
     return lists[: len(rounded)]
 
 
@@ -226,10 +248,8 @@ def squared_distances(quantizer: CoarseQuantizer, rounded: Array) -> Array:
 
 def means_of(centroids: Array, rounded: Array, lists: Array) -> Array:
     """Move each centroid that has points in `rounded` to their mean. `lists` names each point's centroid."""
-    sums, sizes = np.zeros(centroids.shape, np.int32), np.bincount(lists, minlength=len(centroids))
-    _add_up(rounded, lists.astype(np.int64, copy=False), sums)
-    used, moved = np.flatnonzero(sizes), centroids.copy()
-    moved[used] = (2 * sums[used] + sizes[used, None]) // (2 * sizes[used, None])
+    moved = centroids.copy()
+    _move_to_means(rounded, lists.astype(np.int64, copy=False), moved)
     return moved
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from vecsketch.serde import dumps, loads
 from vecsketch.sketch_core import SANN
-from vecsketch.sketch_core.sann.coarse_quantizer import CoarseQuantizer, assign, with_centroids
+from vecsketch.sketch_core.sann.coarse_quantizer import CoarseQuantizer, assign, means_of, with_centroids
 from vecsketch.sketch_core.sann.coded import regions
 
 from support.data import decaying
@@ -69,3 +69,11 @@ def test_state_does_not_depend_on_batches_or_restores(monkeypatch):
         split.update(part)
     assert whole._storage._segments[-1].routing._regions is not None
     assert dumps(split) == dumps(whole)
+
+
+def test_means_are_rounded_half_up_and_a_list_without_points_keeps_its_centroid():
+    points, centroids = rounded(3000, 32), rounded(40, 32)
+    lists = np.random.default_rng(0).zipf(1.5, len(points)) % 39
+    for number, mean in enumerate(means_of(centroids, points, lists)):
+        own = points[lists == number].astype(int) if number in lists else centroids[[number]].astype(int)
+        np.testing.assert_array_equal(mean, (2 * own.sum(axis=0) + len(own)) // (2 * len(own)))

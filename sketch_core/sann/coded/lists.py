@@ -164,31 +164,60 @@ def _copy(chains: Chains, masks: Array, copy: Chains) -> None:
             block, filled = following, LANES
 
 
-@allocating
-def _renumber(chains: Chains, renumbered: Array, blocks: int) -> None:
-    """Give each row its number in `renumbered`, or remove it where that is negative. Then leave only the first `blocks`
-    blocks in use. If `renumbered` is empty, every row stays as it is.
+@inlined
+def _gaps_in(chains: Chains, block: int) -> int:
+    """A bit for each lane of a block whose row is all ones."""
+    gaps = 0
+    for lane in range(LANES):
+        gaps |= (row_at(chains, block * LANES + lane) == all_ones(chains.row_bytes)) << lane
+    return gaps
+
+
+@inlined
+def _close_gaps(chains: Chains, used: Array, own: Array) -> None:
+    """Fill each place whose row is all ones with the last point of its list, and set `used` for the blocks that stay.
+    `own` is scratch space for the blocks of one list.
     """
-    gone = all_ones(chains.row_bytes)
-    if len(renumbered):
-        # Unused places hold stale rows, which are renumbered too, so that memory is read in order.
-        for place in range(chains.spare[1] * LANES):
-            row = renumbered[np.uint64(min(row_at(chains, place), len(renumbered) - 1))]
-            set_number(chains.rows, chains.row_bytes, place, row)
-    used = np.zeros(chains.spare[1], np.bool_)
     for number in range(len(chains.heads)):
-        block, filled = chains.heads[number], (_last_place(chains, number) & (LANES - 1)) + 1
+        # A list's blocks lie scattered, so all that they need is asked for before any is changed.
+        count, block = 0, signed(chains.heads[number])
         while block != NOWHERE:
-            used[block], following = True, chains.nexts[block]
-            ask_for_rows(chains, following * LANES)
-            for place in range(block * LANES + filled - 1, block * LANES - 1, -1):
-                if row_at(chains, place) == gone:
+            ask_for_rows(chains, block * LANES)
+            own[count], used[block], count, block = block, True, count + 1, signed(chains.nexts[block])
+        for i in range(count):
+            if _gaps_in(chains, signed(own[i])):
+                ask_for_block(chains.signatures, own[i] * LANES)
+        filled = (_last_place(chains, number) & (LANES - 1)) + 1
+        for i in range(count):
+            for place in range(own[i] * LANES + (LANES if i else filled) - 1, own[i] * LANES - 1, -1):
+                if row_at(chains, place) == all_ones(chains.row_bytes):
                     last = _last_place(chains, number)
                     _put(chains, place, row_at(chains, last), chains.signatures, last)
                     chains.sizes[number] -= 1
                     if last % LANES == 0:
                         used[last // LANES], chains.heads[number] = False, chains.nexts[last // LANES]
-            block, filled = following, LANES
+
+
+@allocating
+def _renumber(chains: Chains, kept: Array) -> None:
+    """Number the rows anew whose bit is set in the int64 words `kept`, and make the others all ones."""
+    # Rows come in no order. A bit for each stays in the cache, where a number for each would not.
+    before = np.zeros(len(kept), np.int32)
+    for word in range(1, len(kept)):
+        before[word] = before[word - 1] + count_ones(kept[word - 1])
+    # Unused places hold stale rows, which are renumbered too, so that memory is read in order.
+    for place in range(chains.spare[1] * LANES):
+        row = min(row_at(chains, place), 64 * len(kept) - 1)
+        at, bit = np.uint64(row >> 6), row & 63
+        number = before[at] + count_ones(kept[at] & ~(-1 << bit))
+        set_number(chains.rows, chains.row_bytes, place, number | (kept[at] >> bit & 1) - 1)
+
+
+@allocating
+def _compact(chains: Chains, blocks: int) -> None:
+    """Remove the rows that are all ones, and leave only the first `blocks` blocks in use."""
+    used = np.zeros(chains.spare[1], np.bool_)
+    _close_gaps(chains, used, np.empty(chains.spare[1], np.int32))
     chains.spare[0], chains.spare[1] = NOWHERE, min(blocks, chains.spare[1])
     for block in range(chains.spare[1] - 1, -1, -1):
         if not used[block]:
@@ -235,10 +264,10 @@ class Lists:
         """
         blocks = _blocks_for(rows, count)
         if kept is not None:
-            renumbered = np.cumsum(kept != 0, dtype=np.int32) * (kept != 0)
-            _renumber(self.chains, renumbered - 1, blocks)
-        elif blocks < self._spare[1]:
-            _renumber(self.chains, np.empty(0, np.int32), blocks)
+            bits = np.packbits(kept, bitorder="little")
+            _renumber(self.chains, np.pad(bits, (0, 8 - len(bits) % 8)).view(np.int64))
+        if kept is not None or blocks < self._spare[1]:
+            _compact(self.chains, blocks)
         self._provide(blocks, width_for(rows))
 
     def _provide(self, blocks: int, width: int) -> None:

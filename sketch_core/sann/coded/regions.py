@@ -8,10 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...hashing.projection import BLOCK
-from ...native.byte_tiles import reads_wide
-from ...native.jit import Array, compiled, inlined, signed
+from ...native.jit import Array, allocating, compiled, inlined, signed
 from ...native.simd import LANES, least, load, smallest, store, words
-from ..coarse_quantizer import CoarseQuantizer, assign, compare_four, means_of, none_yet, score, winner, with_centroids
+from ..coarse_quantizer import (
+    CoarseQuantizer,
+    assign,
+    compare_four,
+    gather_four,
+    means_of,
+    none_yet,
+    score,
+    winner,
+    with_centroids,
+)
 
 #: With fewer lists, comparing a point with all of them costs no more.
 LEAST_LISTS = 768
@@ -40,20 +49,37 @@ def nbytes_for(lists: int, width: int) -> int:
     return (lists + _REGIONS * (_TILE + 3)) * (width + 6) if lists >= LEAST_LISTS else 0
 
 
+@allocating
+def _lay_out(owners: Array) -> tuple[Array, Array, Array]:
+    """Given each list's region: the regions that have any, and the `starts` and the `lists` of `Regions`."""
+    ends, used, starts = np.zeros(_REGIONS, np.int64), np.empty(_REGIONS, np.int64), np.zeros(_REGIONS + 1, np.int64)
+    for region in owners:
+        ends[region] += 1
+    count = 0
+    for region in range(_REGIONS):
+        size = ends[region]
+        if size:
+            used[count], ends[region], starts[count + 1] = region, starts[count], starts[count] + size + -size % _TILE
+            count += 1
+    lists = np.empty(starts[count], np.uint16)
+    for number, region in enumerate(owners):
+        lists[ends[region]] = number
+        ends[region] += 1
+    # The padding repeats a region's last list.
+    for i in range(count):
+        for place in range(ends[used[i]], starts[i + 1]):
+            lists[place] = lists[place - 1]
+    return used[:count], starts[: count + 1], lists
+
+
 def regions_of(quantizer: CoarseQuantizer) -> Regions:
     """Cluster the centroids by one step of Lloyd's algorithm."""
     centroids = quantizer.centroids
     seeds = with_centroids(quantizer, centroids[np.arange(_REGIONS) * len(centroids) // _REGIONS])
     centers = means_of(seeds.centroids, centroids, assign(seeds, centroids))
-    used, owners = np.unique(assign(with_centroids(quantizer, centers), centroids), return_inverse=True)
-    sizes = np.bincount(owners)
-    padded = sizes + -sizes % _TILE
-    starts = np.append(0, np.cumsum(padded))
-    # The padding repeats a region's last list.
-    within = np.minimum(np.arange(starts[-1]) - np.repeat(starts[:-1], padded), np.repeat(sizes - 1, padded))
-    lists = np.argsort(owners.astype(np.uint8), kind="stable")[np.repeat(np.cumsum(sizes) - sizes, padded) + within]
-    members = with_centroids(quantizer, centroids[lists])._replace(centroids=centroids[:0])
-    return Regions(with_centroids(quantizer, centers[used]), members, starts, lists.astype(np.uint16))
+    used, starts, lists = _lay_out(assign(with_centroids(quantizer, centers), centroids))
+    members = with_centroids(quantizer, centroids.take(lists, axis=0))._replace(centroids=centroids[:0])
+    return Regions(with_centroids(quantizer, centers[used]), members, starts, lists)
 
 
 @inlined
@@ -121,12 +147,7 @@ def _search(
                 own[min(first + 2, last)],
                 own[min(first + 3, last)],
             )
-            for i in range(4):
-                source, target = rounded[np.uint64(points[i])], four[i]
-                for j in range(len(source)):
-                    target[j] = source[j]
-                for j in range(len(source) if reads_wide() else 0):
-                    wide[i, j] = source[j]
+            gather_four(rounded, points, four, wide)
             so_far = _best_of(best, a), _best_of(best, b), _best_of(best, c), _best_of(best, d)
             found = compare_four(regions.members, four, wide, among, so_far)
             _note_best(best, a, found[0])

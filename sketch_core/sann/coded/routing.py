@@ -13,7 +13,7 @@ import numpy as np
 
 from ...common.base import State, stored_array, stored_counts
 from ...hashing.projection import BLOCK
-from ...native.jit import Array, allocating, compiled, inlined, signed
+from ...native.jit import Array, compiled, inlined
 from ...native.simd import LANES, floats, floor, greatest, least, load, store_low_bytes, words
 from ...quantization.codec import Codec
 from ...quantization.planes import SIGNATURE_PLANES, SIGNATURE_WORDS
@@ -21,6 +21,7 @@ from ...quantization.transform import GROUP
 from ..coarse_quantizer import CoarseQuantizer, assign, means_of, train_kmeans, with_centroids
 from . import regions
 from .lists import UNLISTED, Lists, block_bytes
+from .upkeep_loops import in_turn, split
 
 # Centroids span the fewest groups of axes that hold this share of the variance, and at most this many groups.
 _ROUTED_VARIANCE, _MOST_GROUPS = 0.8, 4
@@ -29,7 +30,6 @@ _TYPICAL_COORDINATE = 30
 _LEAST_LIST = 64
 # The centroids and the lists' partly filled blocks may take about this share of a segment.
 _LISTS_SHARE = 0.035
-_SPLIT_ROUNDS = 3
 #: A list is split above the first multiple of the target size, and dissolved below the second.
 _SPLIT, _DISSOLVE = 1.5, 0.25
 #: A list is hot if it drew this many times its share of the latest points, and this many more. The stream has then
@@ -51,47 +51,6 @@ def _round(coordinates: Array, scale: float, rounded: Array) -> None:
     """Fill `rounded` (count, width) from `coordinates` (count, at least width)."""
     for i in range(len(rounded)):
         round_into(coordinates[i], scale, rounded[i])
-
-
-@allocating
-def _bisect(points: Array, halves: Array, sides: Array) -> None:
-    """Run 2-means on `points` (count, width) from the centroids `halves` (2, width), and fill `sides` (count,)."""
-    width = points.shape[1]
-    direction, sums = np.empty(width, np.int16), np.empty((2, width), np.int32)
-    for _ in range(_SPLIT_ROUNDS):
-        middle = beyond = 0
-        for j in range(width):
-            direction[j], sums[0, j], sums[1, j] = np.int16(halves[1, j]) - halves[0, j], 0, 0
-            middle += direction[j] * (signed(halves[1, j]) + halves[0, j])
-        for member in range(len(points)):
-            point, product = points[member], np.int32(0)
-            for j in range(width):
-                product = np.int32(product + np.int32(direction[j]) * np.int32(point[j]))
-            sides[member] = side = 2 * product > middle
-            own, beyond = sums[np.uint64(side)], beyond + signed(side)
-            for j in range(width):
-                own[j] += point[j]
-        for half in range(2):
-            count = beyond if half else len(points) - beyond
-            for j in range(width if count else 0):
-                halves[half, j] = (2 * sums[half, j] + count) // (2 * count)
-
-
-def _split(centroids: Array, large: Array, points: Array, rows: Array, owners: Array) -> Array:
-    """Split the lists `large` by 2-means. Returns the centroids with those of the new lists at the end, and changes the
-    ascending `owners` of the points that go there.
-    """
-    count, centroids = len(centroids), np.vstack([centroids, centroids[large]])
-    starts, ends = owners.searchsorted([large, large + 1]).tolist()
-    for added, (number, start, end) in enumerate(zip(large.tolist(), starts, ends, strict=True), count):
-        if end > start:
-            # The halves start either side of the mean, towards the earliest point and away from it.
-            mean, sides = centroids[number].astype(np.int16), np.empty(end - start, np.bool_)
-            step = (points[start + rows[start:end].argmin()] - mean) // 2
-            halves = np.clip([mean - step, mean + step], -127, 127).astype(np.int8)
-            _bisect(points[start:end], halves, sides)
-            centroids[[number, added]], owners[start:end][sides] = halves, added
-    return centroids
 
 
 class _Chosen(NamedTuple):
@@ -187,13 +146,11 @@ class Routing:
         return rows < _DISSOLVE * self._target_size(rows) * (self.count - 1)
 
     def _choose(self, rows: int, work: int, most_lists: int) -> _Chosen:
-        sizes, target, turn = self.lists.sizes, self._target_size(rows), np.roll(np.arange(self.count), -self._cursor)
+        sizes, target, every = self.lists.sizes, self._target_size(rows), np.zeros(self.count, np.bool_)
 
         def within(wanted: Array, limit: int) -> Array:
             # A list far beyond the limit consists of copies of one vector, which no split can part.
-            numbers = turn[(wanted & (sizes <= 2 * work + 8 * target))[turn]]
-            chosen: Array = numbers[np.cumsum(sizes[numbers] + 1) - sizes[numbers] <= limit]
-            return chosen
+            return in_turn(wanted, sizes, self._cursor, 2 * work + 8 * target, limit)
 
         small = within(sizes < _DISSOLVE * target, work)[: self.count - 1]
         large = within(sizes > _SPLIT * target, 2 * work)[: most_lists - self.count + len(small)]
@@ -201,7 +158,8 @@ class Routing:
         hot = within(self._arrivals > _HOT * expected + _HOT_BY_CHANCE, 3 * work)
         stale = within(np.ones(self.count, np.bool_), work // 4)
         self._cursor += max(len(stale), 1)
-        return _Chosen(small, large, hot, np.unique(np.concatenate([small, large, hot, stale])))
+        every[np.concatenate([small, large, hot, stale])] = True
+        return _Chosen(small, large, hot, np.flatnonzero(every))
 
     def upkeep(self, ranks: Array, decode: Callable[[Array], Array], work: int, most_lists: int) -> None:
         """Dissolve small lists, split large ones, and give some others a step of Lloyd's algorithm.
@@ -222,7 +180,7 @@ class Routing:
         calm = np.zeros(self.count, np.bool_)
         calm[chosen.large], calm[chosen.hot] = True, False
         moving = np.flatnonzero(~calm[owners])
-        centroids = _split(means_of(self.quantizer.centroids, points, owners), chosen.large, points, rows, owners)
+        centroids = split(means_of(self.quantizer.centroids, points, owners), chosen.large, points, rows, owners)
         kept = np.ones(len(centroids), np.bool_)
         kept[chosen.small] = False
         self.lists.rearrange(kept[: self.count], len(chosen.large))
