@@ -83,7 +83,8 @@ class Shard:
 
     def unseen(self, records: Sequence[Record]) -> Sequence[Record]:
         """The records that this shard does not hold yet."""
-        return records[bisect_left(records, self.progress.next_offset, key=lambda record: record.offset()) :]
+        seen = bisect_left(records, self.progress.next_offset, key=lambda record: record.offset())
+        return records[seen:] if seen else records
 
     def apply(self, decoded: Decoded, next_offset: int) -> Scored | None:
         """Apply decoded `unseen` records, and advance to `next_offset`. Returns their scores if the stream has
@@ -97,7 +98,7 @@ class Shard:
         progress.deleted += len(changes.ids) - len(changes.vectors)
         progress.rejected += len(decoded.rejects)
         progress.null_vectors += len(decoded.nulls)
-        self._advance(decoded.records[: decoded.taken], next_offset)
+        self._advance(decoded.records[max(decoded.taken - 1, 0) : decoded.taken], next_offset)
         return scored
 
     def take(self, delivery: Delivery, records: Sequence[Record], next_offset: int) -> Delivered:

@@ -22,6 +22,8 @@ from .topic import BatchTopic
 # A batch is bounded so that queries and checkpoints get their turn on a shard.
 _BATCH_RECORDS = 8192
 _BATCH_BYTES = 8 * 2**20
+# The records' mean size is taken from at most this many of a batch.
+_WEIGHED = 512
 
 
 class Fetcher(PollingThread):
@@ -58,9 +60,11 @@ class Fetcher(PollingThread):
         # Waiting inside consume() would hold back the first record until the batch is full.
         first, parts, drained = self._consumer.poll(0 if self.holdback.rest() else POLL_S), [], True
         if first is not None:
-            messages = [first, *self._consumer.consume(self._batch_records, 0)]
+            messages = self._consumer.consume(self._batch_records, 0)
+            messages.insert(0, first)
             drained = len(messages) <= self._batch_records
-            mean_bytes = sum(map(len, messages)) // len(messages)
+            weighed = messages[:: 1 + len(messages) // _WEIGHED]
+            mean_bytes = sum(map(len, weighed)) // len(weighed)
             self._batch_records = min(_BATCH_RECORDS, _BATCH_BYTES // (mean_bytes + 1) + 1)
             parts = self._split(messages)
         else:
@@ -109,7 +113,7 @@ class Fetcher(PollingThread):
         if (records[0].offset() or 0) < part.next_offset:
             self._fail(part, KafkaError(KafkaError._LOG_TRUNCATION, "the log has a record where it had none"))
             return
-        part.records += records
+        part.records = part.records + records if part.records else records
         part.feed.last_offset, epoch = records[-1].offset() or 0, records[-1].leader_epoch()
         part.feed.leader_epoch = -1 if epoch is None else epoch
         _advance(part, part.feed.last_offset + 1)
