@@ -55,6 +55,22 @@ def _by_bytes(builder: Any, depth: Any, plane_at: Callable[[Any], Any]) -> Any:
     return builder.load(slot)
 
 
+def _by_masks(builder: Any, depth: Any, plane_at: Callable[[Any], Any]) -> Any:
+    """Each plane is the mask for one addition. It jumps into a row of those, since a loop would double the work."""
+    slot, done = cgutils.alloca_once_value(builder, _HALVES(None)), builder.append_basic_block()
+    entries, following = builder.switch(depth, done), done
+    for index in range(16):
+        builder.position_at_end(block := builder.append_basic_block())
+        entries.add_case(depth.type(index + 1), block)
+        so_far, mask = builder.load(slot), builder.bitcast(plane_at(depth.type(index)), _PLANE)
+        builder.store(builder.select(mask, builder.add(so_far, _HALVES([1 << 15 - index] * 2 * LANES)), so_far), slot)
+        builder.branch(following)
+        following = block
+    builder.position_at_end(done)
+    unused = builder.trunc(builder.sub(depth.type(16), depth), _HALVES.element)
+    return builder.lshr(builder.load(slot), _splat(builder, _HALVES, unused))
+
+
 @_operation
 def join_planes(_typing: Any, code: Any, places: Any, depth: Any) -> Any:
     """The 32 numbers whose planes, highest first, are the words of `code` at the first `depth` of `places` (uint16)."""
@@ -69,9 +85,6 @@ def join_planes(_typing: Any, code: Any, places: Any, depth: Any) -> Any:
 
         if not _has(context, "avx512bw"):
             return builder.bitcast(_by_bytes(builder, values[2], plane_at), _WORDS)
-        numbers = _append_bits(
-            builder, _HALVES, values[2].type(0), values[2], lambda index: builder.bitcast(plane_at(index), _PLANE)
-        )
-        return builder.bitcast(numbers, _WORDS)
+        return builder.bitcast(_by_masks(builder, values[2], plane_at), _WORDS)
 
     return _words(code, places, types.intp), generate

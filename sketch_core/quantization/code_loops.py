@@ -1,4 +1,4 @@
-"""Writing codes, reading them, and estimating the distance from a query to one.
+"""Writing codes and reading them.
 
 A code is split between two arrays: its signature of eight words, and the rest of its planes. The header word holds
 four numbers. The first three are stored as the leading bits of a float32, and the last in even steps.
@@ -44,7 +44,6 @@ from .planes import (
     SLOPE,
     START,
     STEP,
-    UNBIAS,
     Planes,
 )
 from .signature_blocks import ask_for_block, header_at, planes_at
@@ -53,8 +52,6 @@ from .transform import GROUP, Projected
 #: Each field of the header: its lowest bit, its width, its bits of mantissa, and the exponent of its least value.
 _LENGTH, _GAIN, _SPREAD = (18, 14, 8, -22), (12, 6, 3, -4), (7, 5, 3, -2)
 _EXCESS_BITS, _LEAST_EXCESS, _EXCESS_STEP = 7, 0.75, 1 / 256
-# From this cosine about the centre on, a point is taken to be like the query outside the groups too.
-_ALIKE = 1 / 3
 # How many codes ahead a loop asks for memory.
 _AHEAD = 6
 
@@ -71,8 +68,8 @@ class Codes(NamedTuple):
 
 
 def scratch_size(planes: Planes) -> int:
-    """The length of the uint32 scratch space that the loops here need for codes of this plan."""
-    return planes.length + 2 * LANES + (LANES + GROUP) * len(planes.depths)
+    """The length of the uint32 scratch space that the loops here and `measure` need for codes of this plan."""
+    return planes.length + 6 * LANES + (LANES + GROUP) * len(planes.depths)
 
 
 @inlined
@@ -206,19 +203,25 @@ def rest_start(codes: Codes, place: int) -> int:
 
 
 @inlined
-def ask_for(planes: Planes, codes: Codes, place: int) -> None:
-    """Start loading the code at a place."""
-    start, width = rest_start(codes, place), planes.length - SIGNATURE_PLANES
-    ask_for_block(codes.signatures, place)
+def ask_for_rest(codes: Codes, place: int, length: int) -> None:
+    """Start loading those of the first `length` planes of a place that follow its signature."""
+    start, width = rest_start(codes, place), length - SIGNATURE_PLANES
     for j in range(0, width + LANES - 1, LANES):
         prefetch(codes.rest, start + min(j, width - 1))
+
+
+@inlined
+def ask_for(codes: Codes, place: int, length: int) -> None:
+    """Start loading the first `length` planes of the code at a place."""
+    ask_for_block(codes.signatures, place)
+    ask_for_rest(codes, place, length)
 
 
 @inlined
 def fetch(planes: Planes, codes: Codes, places: Array, i: int, code: Array) -> int:
     """Join the planes of the code at `places[i]`, and return its header. Call it for each i in turn."""
     for ahead in range(i + _AHEAD if i else 0, min(i + _AHEAD + 1, len(places))):
-        ask_for(planes, codes, signed(places[ahead]))
+        ask_for(codes, signed(places[ahead]), planes.length)
     place = signed(places[i])
     store(code, 1, planes_at(codes.signatures, place))
     for j in range(0, planes.length - SIGNATURE_PLANES, LANES):
@@ -227,7 +230,7 @@ def fetch(planes: Planes, codes: Codes, places: Array, i: int, code: Array) -> i
 
 
 @inlined
-def _join(planes: Planes, groups: int, code: Array, numbers: Array) -> None:
+def join_groups(planes: Planes, groups: int, code: Array, numbers: Array) -> None:
     """Fill `numbers` for a code's first groups. As a pass of its own, it lets the processor overlap more groups."""
     for group in range(groups):
         own = np.uint64(group)
@@ -235,7 +238,7 @@ def _join(planes: Planes, groups: int, code: Array, numbers: Array) -> None:
 
 
 @inlined
-def _levels(planes: Planes, group: int, joined: Array, gain: float) -> tuple[Any, Any]:
+def group_levels(planes: Planes, group: int, joined: Array, gain: float) -> tuple[Any, Any]:
     """The 32 coordinates that a code's `joined` numbers stand for in one group."""
     numbers, constants = load(joined, group * LANES), planes.groups[np.uint64(group)]
     a, b = floats(constants[LEVEL_A] * gain), floats(constants[LEVEL_B] * gain)
@@ -250,65 +253,8 @@ def decode(planes: Planes, codes: Codes, places: Array, code: Array, out: Array)
     for i in range(len(places)):
         header = fetch(planes, codes, places, i, code)
         gain, joined = gain_of(header), code[planes.length + 2 * LANES :]
-        _join(planes, out.shape[1] // GROUP, code, joined)
+        join_groups(planes, out.shape[1] // GROUP, code, joined)
         for group in range(out.shape[1] // GROUP):
-            low, high = _levels(planes, group, joined, gain)
+            low, high = group_levels(planes, group, joined, gain)
             store(out[i], group * GROUP, low)
             store(out[i], group * GROUP + LANES, high)
-
-
-@inlined
-def stretch(planes: Planes, query: Array, tail: float, stretched: Array) -> tuple[float, float, float]:
-    """Levels are shorter than the coordinates that they stand for, so stretch the query to unbias the inner product.
-
-    Returns the query's squared length, the part of that outside the groups, and what the stretching adds to it.
-    """
-    squares = gained = beyond = floats(0.0)
-    for i in range(0, len(planes.depths) * GROUP, LANES):
-        ours = load(query, i)
-        more = ours * floats(planes.groups[i // GROUP, UNBIAS])
-        store(stretched, i, ours + more)
-        squares, gained = squares + ours * ours, gained + more * (ours + ours + more)
-    for i in range(len(planes.depths) * GROUP, len(query), LANES):
-        beyond = beyond + load(query, i) * load(query, i)
-    return total(squares) + (tail + total(beyond)), tail + total(beyond), float(total(gained))
-
-
-@inlined
-def estimate(planes: Planes, header: int, apart: float, levels: float, asked: tuple[float, float, float]) -> float:
-    """The squared distance to a point whose levels have the squared length `levels`, and lie `apart` from the stretched
-    query. `asked` is what `stretch` returned.
-    """
-    (own_square, tail, added), length, gain = asked, float(_one_field(header, _LENGTH)), float(gain_of(header))
-    square, scale, spread = length * length, gain * gain, float(_one_field(header, _SPREAD))
-    error = scale * planes.error
-    unknown = (scale + planes.spread_trust * (square * spread * spread - scale)) * planes.tail
-    inside = max(apart - added + error, 0.0)
-    # Nothing is known of the point outside the groups. The nearer it is to the query inside them, the nearer it will be
-    # there too. This guess passes smoothly from that for a near copy to that for an unrelated point.
-    if_near, if_unrelated = planes.most_outside * inside, tail + unknown
-    shared = if_unrelated * if_unrelated / (if_near + if_unrelated + 1e-300)
-    # By itself it would never quite get there, which would bias a density. Unrelated points lie `usual` apart.
-    usual = own_square + square + 1e-300
-    likeness = 1 - inside / max(usual - if_unrelated, 1e-300)
-    found = inside + if_unrelated - shared * min(max(likeness / _ALIKE, 0.0), 1.0)
-    # The stored length tells the rounding error along the point. That matters less the nearer the query is.
-    surplus = square - (levels + error + unknown)
-    return max(found + planes.length_trust * min(found / usual, 1.0) * surplus, 0.0)
-
-
-@compiled
-def measure(planes: Planes, codes: Codes, places: Array, query: Array, tail: float, code: Array, out: Array) -> None:
-    """Fill `out` (count,) with the estimated squared distance from a projected query to each of `places` (count,)."""
-    stretched = code[-len(query) :].view(np.float32)
-    asked = stretch(planes, query, tail, stretched)
-    for i in range(len(places)):
-        header = fetch(planes, codes, places, i, code)
-        gain, joined = gain_of(header), code[planes.length + 2 * LANES :]
-        _join(planes, len(planes.depths), code, joined)
-        apart = levels = floats(0.0)
-        for group in range(len(planes.depths)):
-            low, high = _levels(planes, group, joined, gain)
-            a, b = load(stretched, group * GROUP) - low, load(stretched, group * GROUP + LANES) - high
-            apart, levels = apart + (a * a + b * b), levels + (low * low + high * high)
-        out[i] = estimate(planes, header, float(total(apart)), float(total(levels)), asked)

@@ -1,6 +1,6 @@
 """Codes that are decoded once, and then measured from many queries.
 
-Decoding is most of the work of `code_loops.measure`. The sums here are added in the same order as there, so a query
+Decoding is most of the work of `measuring.measure`. The sums here are added in the same order as there, so a query
 gets the same distances in a batch as alone.
 """
 
@@ -10,14 +10,15 @@ import numpy as np
 
 from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.simd import LANES, floats, load, total
-from .code_loops import Codes, estimate, stretch
+from .code_loops import Codes
+from .measuring import NOTED, estimate_noted, note_sums, stretch
 from .planes import Planes
 from .signature_blocks import header_at
 from .transform import GROUP, Projected
 
 
 class Decoded(NamedTuple):
-    """Points as `code_loops.measure` would decode them for each query anew."""
+    """Points as `measuring.measure` would decode them for each query anew."""
 
     coordinates: Array
     #: For each point: its code's header, and the squared length of its coordinates.
@@ -53,25 +54,24 @@ def _apart(row: Array, query: Array) -> float:
 
 @inlined
 def measure_chosen(
-    planes: Planes, points: Decoded, chosen: Array, query: Array, tail: float, stretched: Array, out: Array
+    planes: Planes, points: Decoded, chosen: Array, query: Array, tail: float, space: Array, out: Array
 ) -> None:
     """Fill the start of `out` with the squared distance from a projected query to each of the `chosen` points.
-    `stretched` is scratch space as long as the query.
+    `space` is float32 scratch space, longer than the query by `NOTED`.
     """
+    stretched, own = space[NOTED:], out[: len(chosen)]
     asked = stretch(planes, query, tail, stretched)
     for i in range(len(chosen)):
-        out[i] = _apart(points.coordinates[np.uint64(chosen[i])], stretched)
-    for i in range(len(chosen)):
-        # In float32, as `code_loops.measure` has it.
-        point, apart = np.uint64(chosen[i]), float(np.float32(out[i]))
-        out[i] = estimate(planes, points.headers[point], apart, float(points.squares[point]), asked)
+        point = np.uint64(chosen[i])
+        note_sums(space, i, points.headers[point], _apart(points.coordinates[point], stretched), points.squares[point])
+        estimate_noted(planes, space, i, asked, own)
 
 
 @allocating
 def measure_all(planes: Planes, points: Decoded, queries: Projected, out: Array) -> None:
     """Fill `out` (queries, points) with squared distances."""
-    every, stretched = np.empty(out.shape[1], np.int32), np.empty(queries.coordinates.shape[1], np.float32)
+    every, space = np.empty(out.shape[1], np.int32), np.empty(NOTED + queries.coordinates.shape[1], np.float32)
     for i in range(len(every)):
         every[i] = i
     for q in range(len(out)):
-        measure_chosen(planes, points, every, queries.coordinates[q], float(queries.tails[q]), stretched, out[q])
+        measure_chosen(planes, points, every, queries.coordinates[q], float(queries.tails[q]), space, out[q])

@@ -58,8 +58,8 @@ class Planes(NamedTuple):
     tail: float
     #: The expected squared error of a signature.
     signature_error: float
-    #: A squared distance outside the groups is taken to be at most this many times the one inside.
-    most_outside: float
+    #: For a near copy, the squared distance outside the groups is taken to be this many times the one inside.
+    outside_slope: float
     #: Near 1 while the levels tell a vector's length less well than its header does, and otherwise near 0.
     length_trust: float
     #: How far a header's spread tells a vector's length outside the groups, rather than the error within them.
@@ -99,13 +99,13 @@ def plan(variances: Array, differences: Array, count: int) -> Planes:
 
 
 def with_depths(variances: Array, differences: Array, planes: Planes, depths: Array) -> Planes:
-    """The meaning of only each group's first `depths` planes, in a code of the plan `planes`."""
+    """The meaning of only the first `depths` planes of the first groups, in a code of the plan `planes`."""
     return _plan(variances, differences, depths.astype(np.int64), planes.places)
 
 
 def _plan(variances: Array, differences: Array, depths: Array, places: Array) -> Planes:
     wide, signature = variances.astype(np.float64), np.zeros(len(variances), np.int64)
-    signature[: len(depths)] = ((places > 0) & (places <= SIGNATURE_PLANES)).sum(axis=1)
+    signature[: len(depths)] = ((places > 0) & (places <= SIGNATURE_PLANES)).sum(axis=1)[: len(depths)]
     kept, scanned, shares = wide[: len(depths)], signature[: len(depths)], DISTORTION[depths]
     count = max(int(places[np.arange(len(depths)), depths - 1].max()), SIGNATURE_PLANES)
     deviations, steps = np.sqrt(kept), 2 / (1 << depths)

@@ -1,9 +1,10 @@
-"""Measuring codes roughly: by the first few planes of every group, in bytes, and sixteen codes at a time.
+"""Measuring codes roughly: by their first planes, in bytes, and sixteen codes at a time.
 
-It takes a fraction of the time of `measure`. Since it leaves no group out, it differs from `measure` by noise of a
-known size, which tells a search which codes are worth measuring in full.
+It takes a fraction of the time of `measure`, and differs from that by noise of a known size. So it tells a search which
+codes are worth measuring in full.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,36 +13,50 @@ from ..native.jit import Array, compiled, inlined, signed
 from ..native.plane_lanes import add_small_products, four_columns, look_up, negated_unless, rearrangement
 from ..native.simd import (
     LANES,
+    count_ones,
     floats,
     floor,
     greatest,
     largest,
     load,
     magnitude,
-    prefetch,
     square_root,
     store,
     total,
     words,
 )
-from .code_loops import Codes, ask_for, estimate, read_headers, rest_start, stretch
-from .planes import LEVEL_A, LEVEL_B, SIGNATURE_PLANES, SIGNATURE_WORDS, STEP, UNBIAS, Planes, plan, with_depths
+from .code_loops import Codes, ask_for, read_headers, rest_start
+from .measuring import estimate, stretch
+from .planes import (
+    LEVEL_A,
+    LEVEL_B,
+    LINEAR_DISTORTION,
+    SIGNATURE_PLANES,
+    SIGNATURE_WORDS,
+    SLOPES,
+    STEP,
+    UNBIAS,
+    Planes,
+    plan,
+    with_depths,
+)
 from .signature_blocks import header_at, planes_at
 from .transform import GROUP
 
 # A sign, and four bits that pick a level from a table.
 _DEEPEST = 5
+# Up to this depth the levels are all but evenly spaced, and need no table. They count as -3, -1, 1 and 3 steps.
+_SHALLOW = 2
 # It reads about this many planes, and this many more for each group.
 _PLANES, _PLANES_FOR_EACH = 12, 2
 # The share of a group's variance that is added by rounding its levels to bytes.
 _BYTE_NOISE = 1.5e-4
-_ASKED_AT_ONCE = 256
 # A plane's bits 0, 8, 16 and 24 are read together, then its bits 1, 9, 17 and 25, and so on. Bit 2i of a plane is
 # for lane i of a group's first sixteen axes, and the next bit for that lane of the others.
 _BITS = [8 * byte + bit for bit in range(8) for byte in range(4)]
 _as_bits_are_read = rearrangement([bit // 2 * 4 + bit % 2 for bit in _BITS])
 #: The columns of `_Scratch.figures`.
-_WEIGHT, _SQUARE, _NOISE = range(3)
+_WEIGHT, _SQUARE, _NOISE, _SUM = range(4)
 
 
 class Rough(NamedTuple):
@@ -57,6 +72,9 @@ class Rough(NamedTuple):
     steps: Array
     #: For each group, what the planes that are left out add to the variance along an axis, at a gain of 1.
     noise: Array
+    #: For the weakest groups, which are not read at all: the greatest variance along an axis, and the sum of them all.
+    unread_noise: float
+    unread_variance: float
     #: The length of the int32 scratch space that `measure_roughly` needs.
     scratch_size: int
 
@@ -69,29 +87,39 @@ class _Scratch(NamedTuple):
     signature_starts: Array
     rest_starts: Array
     #: The query as bytes, eight words for each group. For each group, the factor for its products, its squared length
-    #: as it was rounded, and the variance that this rounding adds along an axis.
+    #: as it was rounded, the variance that this rounding adds along an axis, and the sum of its bytes.
     query: Array
     figures: Array
     stretched: Array
-    #: The sixteen codes' squared distances from the query, their squared lengths, and the variances of the first.
-    lanes: Array
 
 
 def rough_plan(variances: Array, differences: Array, full: Planes) -> Rough:
     """How to measure codes of the plan `full`, which was made from these `variances` and `differences`."""
-    groups = len(full.depths)
-    depths = plan(variances, differences, min(_PLANES + _PLANES_FOR_EACH * groups, full.length)).depths
-    depths = np.clip(np.pad(depths, (0, groups - len(depths))), 1, _DEEPEST).astype(np.int64)
+    depths = plan(variances, differences, min(_PLANES + _PLANES_FOR_EACH * len(full.depths), full.length)).depths
+    depths, groups = np.minimum(depths, _DEEPEST).astype(np.int64), len(depths)
+    unread = variances[groups : len(full.depths)].astype(np.float64)
     planes = with_depths(variances, differences, full, depths)
-    places = np.take_along_axis(full.places, np.maximum(np.arange(_DEEPEST) - _DEEPEST + depths[:, None], 0), 1)
+    own = np.maximum(np.arange(_DEEPEST) - _DEEPEST + depths[:, None], 0)
+    places = np.take_along_axis(full.places[:groups], own, 1)
     step = planes.groups[:, STEP, None]
     t = np.maximum(1 - (np.arange(LANES) + 0.5) * step, step / 2)
     levels = t * (planes.groups[:, LEVEL_A, None] + planes.groups[:, LEVEL_B, None] * ((t * t) * (t * t)))
-    steps = levels[:, 0] / 127
-    noise = (planes.groups[:, UNBIAS] - full.groups[:, UNBIAS] + _BYTE_NOISE) * variances[:groups]
+    shallow = np.minimum(depths, _SHALLOW)
+    outermost = SLOPES[shallow] * (1 - LINEAR_DISTORTION[shallow]) * (1 - 0.5**shallow) * np.sqrt(variances[:groups])
+    steps = np.where(depths > _SHALLOW, levels[:, 0] / 127, outermost / 3)
+    noise = (planes.groups[:, UNBIAS] - full.groups[:groups, UNBIAS] + _BYTE_NOISE) * variances[:groups]
     tables = np.tile(np.rint(levels / steps[:, None]).astype(np.int8), 4)
-    scratch_size = LANES * (planes.length + 21) + (GROUP + 11) * groups
-    return Rough(planes, places, tables, steps.astype(np.float32), noise.astype(np.float32), scratch_size)
+    scratch_size = LANES * (planes.length + 18) + (GROUP + 12) * groups
+    return Rough(
+        planes,
+        places,
+        tables,
+        steps.astype(np.float32),
+        noise.astype(np.float32),
+        float(unread.max(initial=0)),
+        GROUP * math.fsum(unread),
+        scratch_size,
+    )
 
 
 @inlined
@@ -102,9 +130,9 @@ def _round_query(rough: Rough, scratch: _Scratch) -> None:
         step, per_step = peak / np.float32(127), floats(np.float32(127) / peak)
         low, high = floor(low * per_step + floats(0.5)), floor(high * per_step + floats(0.5))
         store(scratch.query, 8 * group, _as_bits_are_read((words(low) & words(255)) + (words(high) << words(8))))
-        own = scratch.figures[3 * group :]
+        own = scratch.figures[4 * group :]
         own[_WEIGHT], own[_NOISE] = 2 * step * rough.steps[group], step * step / 12
-        own[_SQUARE] = total(low * low + high * high) * step * step
+        own[_SQUARE], own[_SUM] = total(low * low + high * high) * step * step, total(low + high)
 
 
 @inlined
@@ -166,36 +194,41 @@ def _group_sums(rough: Rough, scratch: _Scratch, group: int) -> tuple[Any, Any]:
 
 
 @inlined
-def _measure_columns(rough: Rough, codes: Codes, ahead: Array, scratch: _Scratch) -> None:
-    """Fill the `lanes` from the columns. Meanwhile it asks for the codes at the places `ahead`, a few at a time."""
+def _shallow_sums(rough: Rough, scratch: _Scratch, group: int) -> tuple[Any, Any]:
+    """As `_group_sums`, for a group of one or two planes. With only one, the signs stand in for the second."""
+    places, query, products = rough.places[np.uint64(group)], scratch.query[8 * group :], words(0)
+    signs, seconds = load(scratch.columns, LANES * places[0]), load(scratch.columns, LANES * places[_DEEPEST - 1])
+    odd, even = _exchange(signs, seconds, 1, 0x55555555)
+    for bit in range(0, 8, 2):
+        products = add_small_products(products, (even >> words(bit)) & words(0x03030303), words(query[bit]))
+        products = add_small_products(products, (odd >> words(bit)) & words(0x03030303), words(query[bit + 1]))
+    inner = count_ones(signs ^ seconds)
+    offset = floats(scratch.figures[np.uint64(4 * group + _SUM)] * np.float32(3))
+    return floats(products + products) - offset, floats(words(9 * GROUP) - (inner << words(3)))
+
+
+@inlined
+def _measure_columns(rough: Rough, codes: Codes, ahead: Array, asked: Any, scratch: _Scratch) -> tuple[Any, Any]:
+    """The squared distances of the codes in the columns, and their standard deviations. Meanwhile it asks for the codes
+    at the places `ahead`, a few at a time.
+    """
     (_, gains, _, spreads), groups = read_headers(load(scratch.columns, 0)), len(rough.steps)
     scales, asked_for = greatest(gains, spreads) * greatest(gains, spreads), 0
-    apart = levels = variances = floats(0.0)
+    apart = levels = floats(0.0)
+    variances = scales * floats(rough.unread_noise) * (floats(asked[1]) + scales * floats(rough.unread_variance))
     for group in range(groups):
         while asked_for * groups < len(ahead) * (group + 1):
-            ask_for(rough.planes, codes, signed(ahead[np.uint64(asked_for)]))
+            ask_for(codes, signed(ahead[np.uint64(asked_for)]), rough.planes.length)
             asked_for += 1
-        (products, squares), figures = _group_sums(rough, scratch, group), scratch.figures[3 * group :]
+        is_deep, figures = rough.planes.depths[np.uint64(group)] > _SHALLOW, scratch.figures[4 * group :]
+        products, squares = _group_sums(rough, scratch, group) if is_deep else _shallow_sums(rough, scratch, group)
         lengths = gains * floats(rough.steps[np.uint64(group)])
         squares, noise = squares * (lengths * lengths), scales * floats(rough.noise[np.uint64(group)])
         own = floats(figures[_SQUARE]) - gains * floats(figures[_WEIGHT]) * products + squares
         # The error is the noise along the line to the query, and that in the noise's own squared length.
         variances = variances + (noise + floats(figures[_NOISE])) * (magnitude(own) + noise * floats(GROUP))
         apart, levels = apart + own, levels + squares
-    for number, lanes in enumerate((apart, levels, floats(2.0) * square_root(variances))):
-        store(scratch.lanes, number * LANES, lanes)
-
-
-@inlined
-def _measure_all(rough: Rough, codes: Codes, places: Array, asked: Any, scratch: _Scratch, out: Array) -> None:
-    for first in range(0, len(places), LANES):
-        _fetch(rough, codes, places, first, scratch)
-        _measure_columns(rough, codes, places[first + LANES : first + 2 * LANES], scratch)
-        squares, deviations = out[0, first:], out[1, first:]
-        for lane in range(min(LANES, len(places) - first)):
-            apart, levels = float(scratch.lanes[lane]), float(scratch.lanes[np.uint64(LANES + lane)])
-            squares[lane] = estimate(rough.planes, signed(scratch.columns[lane]), apart, levels, asked)
-            deviations[lane] = scratch.lanes[np.uint64(2 * LANES + lane)]
+    return estimate(rough.planes, load(scratch.columns, 0), apart, levels, asked), floats(2.0) * square_root(variances)
 
 
 @compiled
@@ -203,19 +236,19 @@ def measure_roughly(
     rough: Rough, codes: Codes, places: Array, query: Array, tail: float, space: Array, out: Array
 ) -> None:
     """Fill `out` (2, count) with about what `measure` gives for `places` (count,), and with the standard deviation of
-    each one's difference from that. `space` is scratch space.
+    each one's difference from that. Its rows need room for whole sixteens. `space` is scratch space.
     """
-    # Asking for many rows at once lets the processor look up their pages side by side.
-    for place in places[:_ASKED_AT_ONCE]:
-        prefetch(codes.rest, rest_start(codes, signed(place)))
     for place in places[:LANES]:
-        ask_for(rough.planes, codes, signed(place))
+        ask_for(codes, signed(place), rough.planes.length)
     groups, rest = len(rough.steps), space[LANES * (rough.planes.length + 4) :]
     starts, real = rest[9 * LANES : 13 * LANES].view(np.int64), rest[14 * LANES + 8 * groups :].view(np.float32)
     for lane in range(LANES):
         starts[lane] = SIGNATURE_WORDS * lane
-    figures, stretched = real[3 * LANES :], real[3 * LANES + 3 * groups :]
-    scratch = _Scratch(space, rest, starts, starts[LANES:], rest[13 * LANES :], figures, stretched, real)
-    asked = stretch(rough.planes, query, tail, stretched)
+    scratch = _Scratch(space, rest, starts, starts[LANES:], rest[13 * LANES :], real[GROUP * groups :], real)
+    asked = stretch(rough.planes, query, tail, scratch.stretched)
     _round_query(rough, scratch)
-    _measure_all(rough, codes, places, asked, scratch, out)
+    for first in range(0, len(places), LANES):
+        _fetch(rough, codes, places, first, scratch)
+        found = _measure_columns(rough, codes, places[first + LANES : first + 2 * LANES], asked, scratch)
+        store(out[0], first, found[0])
+        store(out[1], first, found[1])

@@ -84,29 +84,30 @@ def keep_if_nearer(heap: _Heap, sq_distance: float, slot: int) -> None:
 
 @inlined
 def keep_the_nearer(heap: _Heap, sq_distances: Array, slots: Array, scratch: Array) -> None:
-    """`keep_if_nearer` for each of the ascending `slots`, in a heap with `NO_KEYS`.
+    """`keep_if_nearer` for each of the `slots`.
 
     A few points that fill an empty heap are put in order by counting, which has no unpredictable branch. For that,
     `sq_distances` needs room for `RANKED` more, and `scratch` is (2, `RANKED`) of int64.
     """
     count, k, ranks, taken = len(slots), len(heap[1]), scratch[0], scratch[1]
-    is_empty = k <= count <= RANKED
-    for i in range(k if is_empty else 0):
-        is_empty &= heap[1][i] == np.inf
-    if not is_empty:
+    is_counted = k <= count <= RANKED
+    for i in range(k if is_counted else 0):
+        is_counted &= heap[1][i] == np.inf
+    if is_counted:
+        for i in range(RANKED):
+            ranks[i] = 0
+        for other in sq_distances[:count]:
+            for i in range(RANKED):
+                ranks[i] += other < sq_distances[i]
+        used = 0
+        for i in range(count):
+            taken[np.uint64(ranks[i])], used = i, used | 1 << ranks[i]
+        # Equal distances share a rank, and the heap decides between those.
+        is_counted = used == (1 << count) - 1
+    if not is_counted:
         for i in range(count):
             keep_if_nearer(heap, sq_distances[i], slots[i])
         return
-    for i in range(RANKED):
-        ranks[i] = taken[i] = 0
-    for other in sq_distances[:count]:
-        for i in range(RANKED):
-            ranks[i] += other < sq_distances[i]
-    for i in range(count):
-        rank = np.uint64(ranks[i])
-        ranks[i], taken[rank] = ranks[i] + taken[rank], taken[rank] + 1
-    for i in range(count):
-        taken[np.uint64(ranks[i])] = i
     # Points in descending order form a heap.
     for i in range(k):
         _put_entry(heap, k - 1 - i, (sq_distances[np.uint64(taken[i])], slots[np.uint64(taken[i])]))
@@ -133,8 +134,15 @@ def offer(points: Points, slot: int, query: Array, sq_distances: Array, slots: A
 def sort_heaps(keys: Array, sq_distances: Array, slots: Array) -> None:
     """Heapsort each query's `sq_distances` and `slots`, both (queries, k), so that the nearest comes first."""
     for q in range(len(sq_distances)):
-        heap = keys, sq_distances[q], slots[q]
-        for last in range(sq_distances.shape[1] - 1, 0, -1):
+        heap, k, descends = (keys, sq_distances[q], slots[q]), sq_distances.shape[1], True
+        for i in range(1, k):
+            descends &= heap[1][i - 1] > heap[1][i]
+        # `keep_the_nearer` mostly leaves a heap in descending order, and that need only be reversed.
+        for i in range(k // 2 if descends else 0):
+            worse, better = _entry_at(heap, i), _entry_at(heap, k - 1 - i)
+            _put_entry(heap, i, better)
+            _put_entry(heap, k - 1 - i, worse)
+        for last in range(0 if descends else k - 1, 0, -1):
             moved = _entry_at(heap, last)
             _put_entry(heap, last, _entry_at(heap, 0))
             _sift_down(heap, last, signed(0), moved)

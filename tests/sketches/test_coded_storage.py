@@ -1,8 +1,10 @@
 """`storage="auto"` once it holds codes: bits go before points, and every guarantee stays."""
 
+import pickle
 import tracemalloc
 from itertools import pairwise
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -17,6 +19,8 @@ from vecsketch.sketch_core.common.ids import Ids
 from vecsketch.sketch_core.exact import exact_distances
 from vecsketch.sketch_core.native.jit import frozen
 from vecsketch.sketch_core.sampling.bottom_k import hash_key, keyed_hashes
+from vecsketch.sketch_core.sann.coded import search_loops
+from vecsketch.sketch_core.sann.coded.queries import _part_among
 
 from support.data import clustered, decaying
 
@@ -391,3 +395,34 @@ def test_overlapping_clusters_get_the_recall_asked_for_long_after_the_first_tria
     ann = filled(vectors[500:], memory="4MB", seed=seed)
     found, best = (ann.query(vectors[:500], recall=recall).ids for recall in (0.98, 1))
     assert np.mean([len(set(ours) & set(all_ten)) for ours, all_ten in zip(found, best, strict=True)]) >= 9.8
+
+
+def test_every_form_of_a_segment_has_the_same_type_since_the_search_does_not_look_again():
+    ann = filled(VECTORS[:9000], memory="1MB")
+    ann.update(VECTORS[9000:9300] * 50 + 9, ids=range(9000, 9300))
+    forms = []
+    for sketch in (ann, loads(dumps(ann)), pickle.loads(pickle.dumps(ann))):
+        for segment in sketch._storage._segments:
+            for step in (1, 2, 20):
+                rows = np.arange(0, segment.size, step)
+                forms += [segment.searched, *(_part_among(segment, rows, count).searched for count in (1, 100))]
+    assert segments(ann) > 1
+    assert len(set(map(numba.typeof, forms))) == 1
+
+
+def test_a_batch_answers_as_single_queries_do_when_one_in_its_middle_outgrows_its_scratch_space(monkeypatch):
+    ann, search, stops = filled(VECTORS), search_loops.search, []
+    alone = [ann.query(query) for query in QUERIES]
+
+    def cramped(segment, view, queries, order, effort, _room, *others):
+        done = 0
+        for room in range(16, 4096, 16):
+            done += search(segment, view, queries, order[done:], effort, room, *others)
+            stops.append(done)
+        return done
+
+    monkeypatch.setattr(search_loops, "search", cramped)
+    together = ann.query(QUERIES, threads=1)
+    assert len(set(stops)) > 3
+    assert together.ids == [each.ids[0] for each in alone]
+    np.testing.assert_array_equal(together.distances, [each.distances[0] for each in alone])

@@ -22,7 +22,9 @@ def test_it_keeps_the_nearest_and_of_equals_the_earliest(runs, k):
     (sq_distances, slots), offered = empty_heaps(1, k), []
     for run in runs:
         # What lies beyond the run is scratch space, and must not count however near it is.
-        padded, own = np.array(run + [-1.0] * RANKED), np.arange(len(offered), len(offered) + len(run))
+        padded = np.array(run + [-1.0] * RANKED)
+        # The slots come in no order.
+        own = np.arange(len(offered), len(offered) + len(run)) ^ 5
         offer((NO_KEYS, sq_distances[0], slots[0]), padded, own, np.full((2, RANKED), 7))
         offered += zip(run, own.tolist(), strict=True)
     sort_heaps(NO_KEYS, sq_distances, slots)

@@ -86,18 +86,33 @@ def test_short_codes_are_unbiased_for_unrelated_points_and_put_a_copy_near_0():
     assert np.median(found.diagonal()) < 0.01 * exact.mean()
 
 
+def rough_errors(segment, queries):
+    """For an odd number of points, how far each rough distance is from the full one, in its stated deviations."""
+    rows, queries, searched = np.arange(301), segment.codec.project(frozen(queries)), segment.searched
+    found, scratch = np.empty((len(queries.tails), 2, 304), np.float32), np.empty(searched.scratch_size, np.int32)
+    for query, tail, out in zip(*queries, found, strict=True):
+        measure_roughly(searched.rough, searched.codes, segment.places_of(rows), query, float(tail), scratch, out)
+    return (found[:, 0, rows] - segment.sq_distances(queries, rows) / searched.to_own_units) / found[:, 1, rows]
+
+
 @pytest.mark.parametrize("length", [7, 12, 21, 30])
 @pytest.mark.parametrize("scale", [1, 30])
 def test_a_rough_distance_errs_no_more_than_it_says(length, scale):
     segment = segment_of(train(VECTORS, 128, False, 0), FRESH)
     segment.resize(np.ones(len(FRESH), np.uint8), 0, length)
-    # An odd number of points, and queries that are copies of them, or like them, or far away.
-    rows, queries = np.arange(301), segment.codec.project(frozen(FRESH[291:311] * np.float32(scale)))
-    searched, found = segment.searched, np.empty((20, 2, len(rows)))
-    scratch, places = np.empty(searched.rough.scratch_size, np.int32), segment.places_of(rows)
-    for query, tail, out in zip(*queries, found, strict=True):
-        measure_roughly(searched.rough, searched.codes, places, query, float(tail), scratch, out)
-    deviations = (found[:, 0] - segment.sq_distances(queries, rows) / searched.to_own_units) / found[:, 1]
+    # The queries are copies of the points, or like them, or far away.
+    deviations = rough_errors(segment, FRESH[291:311] * np.float32(scale))
+    assert 0.05 < np.sqrt(np.mean(deviations**2)) < 1
+    assert np.mean(deviations > 3) < 0.001
+
+
+@pytest.mark.parametrize("scale", [1, 30])
+def test_a_rough_distance_allows_for_the_groups_that_it_does_not_read(scale):
+    rng = np.random.default_rng(0)
+    vectors = (rng.standard_t(5, (3000, 512)) * 0.992 ** np.arange(512)).astype(np.float32)
+    segment = segment_of(train(vectors[400:], 512, False, 0), vectors[:400])
+    assert len(segment.codec.rough.steps) < len(segment.codec.planes.depths) - 2
+    deviations = rough_errors(segment, vectors[291:311] * np.float32(scale))
     assert 0.05 < np.sqrt(np.mean(deviations**2)) < 1
     assert np.mean(deviations > 3) < 0.001
 

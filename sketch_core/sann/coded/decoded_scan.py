@@ -31,6 +31,7 @@ from ...native.simd import (
     words,
 )
 from ...quantization.decoded import Decoded, measure_chosen
+from ...quantization.measuring import NOTED
 from ...quantization.transform import Projected
 from ...sampling.scan import NO_KEYS, RANKED, keep_the_nearer
 from .segment import Segment
@@ -180,7 +181,11 @@ def _search(
 ) -> None:
     """Offer some `points`, given both their forms and their rows, to heaps like those of `search_loops.search`."""
     (decoded, columns, rows), (projected, rounded), wanted = points, queries, selection.wanted
-    stretched, planes, size = np.empty(projected.coordinates.shape[1], np.float32), segment.planes, len(columns.steps)
+    space, planes, size = (
+        np.empty(NOTED + projected.coordinates.shape[1], np.float32),
+        segment.planes,
+        len(columns.steps),
+    )
     chosen, measured, slots = np.empty(size + 2, np.int32), np.empty(size + RANKED), np.empty(size, np.int64)
     ranks = np.empty((2, RANKED), np.int64)
     for q in range(len(projected.tails)):
@@ -191,7 +196,7 @@ def _search(
         limit = select_threshold(minima, len(minima), low, high, wanted, wanted)
         count = _choose(selection.lower[q % _QUERIES], size, limit, chosen)
         query, tail = projected.coordinates[q], float(projected.tails[q])
-        measure_chosen(planes, decoded, chosen[:count], query, tail, stretched, measured)
+        measure_chosen(planes, decoded, chosen[:count], query, tail, space, measured)
         for i in range(count):
             measured[i], slots[i] = measured[i] * segment.to_own_units, segment.first_slot + rows[np.uint64(chosen[i])]
         keep_the_nearer((heaps[0], heaps[1][q], heaps[2][q]), measured, slots[:count], ranks)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...native.jit import Array, frozen
+from ...native.pretyped import pretyped
 from ...quantization.transform import Projected
 from ...sampling.log_layout import DEAD
 from ...sampling.point_log import Visibility
@@ -172,7 +173,7 @@ def _search_part(
         turns = [(order[~far], usual), (order[far], thorough)]
     usual_room = _USUAL_BLOCKS + 2 * math.isqrt(part.size)
     for own, terms in turns:
-        done = search_loops.search(searched, view, queries, own, terms, usual_room, heaps, trace)
+        done = search_loops.search(pretyped(searched), view, queries, own, terms, usual_room, heaps, trace)
         if done < len(own):
             room = len(searched.chains.nexts) + 1
             search_loops.search(searched, view, queries, own[done:], terms, room, heaps, trace)

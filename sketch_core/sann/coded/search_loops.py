@@ -5,6 +5,9 @@
 3. Measure the code of each point whose estimate is within a margin of the k-th best estimate. It is measured roughly
    first, and most candidates go no further.
 
+In a batch, a query's full measuring waits until the next query has been scanned. Each then works while the other's
+codes are on their way from memory.
+
 How far is too far, and how wide the margin is, are in units that follow the query's own k-th distance. So an easy query
 stops early, and a calibration holds as the segment grows.
 """
@@ -16,12 +19,13 @@ import numpy as np
 from ...hashing.projection import BLOCK
 from ...native.jit import Array, allocating, inlined, signed, to_cache_line
 from ...native.least_numbers import keep_least, start_least
-from ...native.simd import LANES, below, floats, load, lowest_bit, store, total
-from ...quantization.code_loops import measure
+from ...native.simd import LANES, below, floats, load, lowest_bit, prefetch, store, total
+from ...quantization.code_loops import ask_for, rest_start
+from ...quantization.measuring import measure
 from ...quantization.rough import measure_roughly
-from ...quantization.transform import Projected
+from ...quantization.transform import GROUP, Projected
 from ...sampling.point_log import Visibility
-from ...sampling.scan import keep_if_nearer
+from ...sampling.scan import RANKED, keep_the_nearer
 from .lists import row_at
 from .query_tables import TABLES_BYTES
 from .signature_scan import FAR, NOTES, TOO_MANY, Probe, Searched, scan, unit_of, visible_lanes, within_margin
@@ -32,19 +36,28 @@ _LEAST_K = 4
 # This share of the query's squared length is added to it.
 _BLUR = 0.25
 # A code is measured in full unless its rough distance lies this many standard deviations beyond the k-th best.
-_DEVIATIONS = 3.0
+_DEVIATIONS = 2.5
+# At most this many candidates' first cache lines are asked for at once, and this many finalists' whole codes.
+_FIRST_CANDIDATES, _FIRST_FINALISTS = 256, 24
 
 
 class _Scratch(NamedTuple):
     """The space for the third step."""
 
-    #: The candidates, and what `measure_roughly` and `measure` find for them. Those two share their memory.
+    #: A query's candidates, and those of the query before it that wait to be measured in full.
     places: Array
+    finalists: Array
+    #: What `measure_roughly` and `measure` find. Those two share their memory.
     rough: Array
     measured: Array
+    #: The finalists' slots, and the space for putting them in order.
+    slots: Array
+    ranks: Array
+    #: In a trial, the reach and the margin that each finalist needed, in turn.
+    needs: Array
     #: The k lowest rough distances.
     best: Array
-    #: Space for either of those loops.
+    #: Space for either measuring loop.
     space: Array
 
 
@@ -82,53 +95,119 @@ def _thin_by_rough_distances(places: Array, rough: Array, best: Array, bound: fl
 
 
 @inlined
-def _needed(probe: Probe, place: int, unit: float) -> tuple[float, float]:
-    """The least reach and the least margin that would have made the point in a place a candidate."""
+def _note_needs(probe: Probe, places: Array, unit: float, needs: Array) -> None:
+    """Note the least reach and the least margin that would have made each of some candidates one."""
     i = 0
-    while probe.blocks[i] != place // LANES:
-        i += 1
-    notes = probe.notes[i * NOTES + place % LANES :]
-    return probe.gaps[i] / unit, (notes[0] - probe.best[0]) / notes[LANES] / unit
+    for number, place in enumerate(places):
+        while probe.blocks[i] != place // LANES:
+            i += 1
+        notes = probe.notes[i * NOTES + place % LANES :]
+        needs[2 * number] = probe.gaps[i] / unit
+        needs[2 * number + 1] = (notes[0] - probe.best[0]) / notes[LANES] / unit
 
 
 @inlined
-def _search_one(
+def _find_candidates(
+    segment: Searched,
+    view: Visibility,
+    query: Array,
+    tail: float,
+    bound: float,
+    effort: tuple[float, float, float],
+    probe: Probe,
+    places: Array,
+) -> tuple[int, float]:
+    """The first two steps. Returns how many `places` it has filled, or `TOO_MANY`, and the unit of the effort."""
+    squares = floats(0.0)
+    for i in range(0, len(query), GROUP):
+        low, high = load(query, i), load(query, i + LANES)
+        squares = squares + (low * low + high * high)
+    square = total(squares) + tail
+    noise = _BLUR * square + 1e-30
+    # An estimate may exceed the bound by the signature's error.
+    start_least(probe.best, min(bound + 2 * segment.planes.signature_error * min(square, 4.0), FAR))
+    noted = scan(segment, view, query, square, noise, effort, probe)
+    unit = unit_of(probe.best, noise)
+    return noted if noted == TOO_MANY else _list_candidates(segment, view, probe, noted, effort[1] * unit, places), unit
+
+
+@inlined
+def _choose_finalists(
+    segment: Searched, query: Array, tail: float, bound: float, margin: float, places: Array, scratch: _Scratch
+) -> int:
+    """Fill the finalists from the candidates at `places`, and ask for their codes. Returns how many they are."""
+    count = len(places)
+    if count > 2 * len(scratch.best) and margin < FAR:
+        measure_roughly(segment.rough, segment.codes, places, query, tail, scratch.space, scratch.rough)
+        count = _thin_by_rough_distances(places, scratch.rough, scratch.best, bound)
+    for i in range(count):
+        scratch.finalists[i] = places[i]
+    for place in places[: min(count, _FIRST_FINALISTS)]:
+        ask_for(segment.codes, signed(place), segment.planes.length)
+    return count
+
+
+@inlined
+def _offer(
+    segment: Searched, count: int, scratch: _Scratch, heap: tuple[Array, Array, Array], trace: Array, q: int
+) -> None:
+    """Offer the measured finalists to the heap of query q."""
+    slots = scratch.slots[:count]
+    for i in range(count):
+        slots[i] = segment.first_slot + row_at(segment.chains, scratch.finalists[i])
+        scratch.measured[i] *= segment.to_own_units
+    keep_the_nearer(heap, scratch.measured, slots, scratch.ranks)
+    for i in range(count if len(trace) else 0):
+        for j in range(len(heap[2])):
+            if heap[2][j] == slots[i]:
+                trace[q, j, 0], trace[q, j, 1] = scratch.needs[2 * i], scratch.needs[2 * i + 1]
+
+
+@inlined
+def _ask_for_query(queries: Projected, heaps: tuple[Array, Array, Array], q: int) -> None:
+    """Queries are not taken in the order in which they lie in memory, so the processor cannot foresee the next."""
+    prefetch(queries.tails, q)
+    for heap in (heaps[1][q], heaps[2][q].view(np.float64)):
+        prefetch(heap, 0)
+        prefetch(heap, len(heap) - 1)
+    for i in range(0, queries.coordinates.shape[1], LANES):
+        prefetch(queries.coordinates[q], i)
+
+
+@inlined
+def _search_all(
     segment: Searched,
     view: Visibility,
     queries: Projected,
-    q: int,
+    order: Array,
     effort: tuple[float, float, float],
     spaces: tuple[Probe, _Scratch],
     heaps: tuple[Array, Array, Array],
     trace: Array,
-) -> bool:
-    """Do the work of `search` for one query. Returns False, and changes no heap, if it has too many candidates."""
-    (probe, scratch), planes, margin = spaces, segment.planes, effort[1]
-    query, tail, heap = queries.coordinates[q], float(queries.tails[q]), (heaps[0], heaps[1][q], heaps[2][q])
-    squares = floats(0.0)
-    for i in range(0, len(query), LANES):
-        squares = squares + load(query, i) * load(query, i)
-    square = total(squares) + tail
-    # What other segments have found bounds this one's search, allowing for the signature's error.
-    bound, noise = heap[1][0] / segment.to_own_units, _BLUR * square + 1e-30
-    start_least(probe.best, min(bound + 2 * planes.signature_error * min(square, 4.0), FAR))
-    noted = scan(segment, view, query, square, noise, effort, probe)
-    if noted == TOO_MANY:
-        return False
-    unit, places = unit_of(probe.best, noise), scratch.places
-    count = _list_candidates(segment, view, probe, noted, margin * unit, places)
-    if count > 2 * len(probe.best) and margin < FAR:
-        measure_roughly(segment.rough, segment.codes, places[:count], query, tail, scratch.space, scratch.rough)
-        count = _thin_by_rough_distances(places[:count], scratch.rough, scratch.best, bound)
-    measure(planes, segment.codes, places[:count], query, tail, scratch.space.view(np.uint32), scratch.measured)
-    for i in range(count):
-        slot = segment.first_slot + row_at(segment.chains, places[i])
-        keep_if_nearer(heap, scratch.measured[i] * segment.to_own_units, slot)
-    for i in range(count if len(trace) else 0):
-        for j in range(len(heap[2])):
-            if heap[2][j] == segment.first_slot + row_at(segment.chains, places[i]):
-                trace[q, j, 0], trace[q, j, 1] = _needed(probe, places[i], unit)
-    return True
+) -> int:
+    """Do the work of `search`. The last turn only finishes the query before it."""
+    (probe, scratch), waiting, turn = spaces, signed(0), signed(0)
+    while True:
+        q, before = order[min(turn, len(order) - 1)], order[max(turn - 1, 0)]
+        # What other segments have found bounds this one's search.
+        query, tail, bound = queries.coordinates[q], float(queries.tails[q]), heaps[1][q, 0] / segment.to_own_units
+        count, unit = signed(TOO_MANY), 0.0
+        if turn < len(order):
+            count, unit = _find_candidates(segment, view, query, tail, bound, effort, probe, scratch.places)
+        places = scratch.places[: max(count, 0)]
+        # Asking for many rows at once lets the processor look up their pages side by side.
+        for place in places[:_FIRST_CANDIDATES]:
+            prefetch(segment.codes.rest, rest_start(segment.codes, signed(place)))
+        if waiting:
+            own = scratch.finalists[:waiting], queries.coordinates[before], float(queries.tails[before])
+            ahead = places, segment.rough.planes.length
+            measure(segment.planes, segment.codes, *own, ahead, scratch.space.view(np.uint32), scratch.measured)
+            _offer(segment, waiting, scratch, (heaps[0], heaps[1][before], heaps[2][before]), trace, before)
+        if count == TOO_MANY:
+            return turn
+        _ask_for_query(queries, heaps, order[min(turn + 1, len(order) - 1)])
+        waiting, turn = _choose_finalists(segment, query, tail, bound, effort[1], places, scratch), turn + 1
+        _note_needs(probe, scratch.finalists[: waiting if len(trace) else 0], unit, scratch.needs)
 
 
 @allocating
@@ -157,13 +236,17 @@ def search(
     Returns:
         How many queries of `order` were done. The next one had too many candidates.
     """
+    if not len(order):
+        return 0
     k = max(heaps[1].shape[1], _LEAST_K)
     # Allocating is slow beside a short search, so the scratch space is cut from few arrays.
-    lists, size = len(segment.quantizer.lengths), segment.planes.length + segment.rough.scratch_size
+    lists, size = len(segment.quantizer.lengths), segment.scratch_size
     runs, tables_end, points = (lists // BLOCK + LANES - 1) // LANES * LANES, 32 + TABLES_BYTES // 4, LANES * room
-    whole = np.empty(LANES + tables_end + lists + runs + 2 * room + points + size, np.int32)
-    real = np.empty(3 * LANES + NOTES * room + 2 * points + 2 * (k + LANES) + room, np.float32)
+    whole = np.empty(2 * LANES + tables_end + lists + runs + 2 * room + 2 * points + size, np.int32)
+    needs = 2 * points if len(trace) else 0
+    real = np.empty(3 * LANES + NOTES * room + 2 * points + needs + 2 * (k + LANES) + room, np.float32)
     whole, real, padded = whole[to_cache_line(whole) :], real[to_cache_line(real) :], k + -k % LANES
+    space, wide = whole[-size - LANES :], np.empty(2 * RANKED + points, np.int64)
     queue, both = whole[tables_end + lists + runs :], real[2 * padded + NOTES * room :][: 2 * points]
     probe = Probe(
         scores=whole[tables_end:][:lists],
@@ -177,9 +260,14 @@ def search(
         notes=real[2 * padded :],
     )
     scratch = _Scratch(
-        queue[2 * room :], both.reshape(2, points), both.view(np.float64), real[padded:][:k], whole[-size:]
+        places=queue[2 * room :],
+        finalists=queue[2 * room + points :],
+        rough=both.reshape(2, points),
+        measured=both.view(np.float64),
+        slots=wide[2 * RANKED :],
+        ranks=wide[: 2 * RANKED].reshape(2, RANKED),
+        needs=real[len(real) - room - needs :],
+        best=real[padded:][:k],
+        space=space[to_cache_line(space) :],
     )
-    for done in range(len(order)):
-        if not _search_one(segment, view, queries, order[done], effort, (probe, scratch), heaps, trace):
-            return done
-    return len(order)
+    return _search_all(segment, view, queries, order, effort, (probe, scratch), heaps, trace)

@@ -13,6 +13,7 @@ from ...quantization import code_loops
 from ...quantization.code_loops import Codes
 from ...quantization.codec import Codec
 from ...quantization.decoded import Decoded, described, measure_all
+from ...quantization.measuring import measure
 from ...quantization.planes import SIGNATURE_PLANES, SIGNATURE_WORDS
 from ...quantization.transform import Projected
 from ..coarse_quantizer import with_centroids
@@ -118,6 +119,7 @@ class Segment:
             to_own_units,
             EVERY_ROW,
             routing.lists.sizes,
+            max(self.codec.rough.scratch_size, code_loops.scratch_size(self.codec.planes)),
         )
 
     def masks_of(self, rows: Array) -> Array:
@@ -191,7 +193,7 @@ class Segment:
             return found
         places = self.places_of(rows)
         for query, tail, out in zip(queries.coordinates, queries.tails, found, strict=True):
-            code_loops.measure(segment.planes, segment.codes, places, query, tail, self._scratch(), out)
+            measure(segment.planes, segment.codes, places, query, tail, (places[:0], 0), self._scratch(), out)
         return found * segment.to_own_units
 
     def state(self, ranks: Array) -> dict[str, Array]:

@@ -48,6 +48,8 @@ class Searched(NamedTuple):
     masks: Array
     #: How many points of each list are searched.
     counts: Array
+    #: The length of the scratch space that measuring needs, whether roughly or in full.
+    scratch_size: int
 
 
 class Probe(NamedTuple):

@@ -1,0 +1,113 @@
+"""Estimating the squared distance from a query to a code."""
+
+from typing import Any
+
+import numpy as np
+
+from ..native.jit import Array, compiled, inlined, signed
+from ..native.simd import LANES, floats, greatest, least, load, reinterpret, store, total
+from .code_loops import Codes, ask_for_rest, fetch, gain_of, group_levels, join_groups, read_headers
+from .planes import UNBIAS, Planes
+from .transform import GROUP
+
+#: The length of the float32 space in which `note_sums` gathers sixteen points.
+NOTED = 3 * LANES
+# From this cosine about the centre on, a point is taken to be like the query outside the groups too.
+_ALIKE = 1 / 3
+# While a code is measured, at most this many others are asked for.
+_ASKED_FOR_EACH = 4
+
+
+@inlined
+def stretch(planes: Planes, query: Array, tail: float, stretched: Array) -> tuple[float, float, float]:
+    """Levels are shorter than the coordinates that they stand for, so stretch the query to unbias the inner product.
+
+    Returns the query's squared length, the part of that outside the groups, and what the stretching adds to it.
+    """
+    squares = gained = beyond = floats(0.0)
+    for i in range(0, len(planes.depths) * GROUP, LANES):
+        ours = load(query, i)
+        more = ours * floats(planes.groups[i // GROUP, UNBIAS])
+        store(stretched, i, ours + more)
+        squares, gained = squares + ours * ours, gained + more * (ours + ours + more)
+    for i in range(len(planes.depths) * GROUP, len(query), LANES):
+        beyond = beyond + load(query, i) * load(query, i)
+    return total(squares) + (tail + total(beyond)), tail + total(beyond), float(total(gained))
+
+
+@inlined
+def estimate(planes: Planes, headers: Any, apart: Any, levels: Any, asked: tuple[float, float, float]) -> Any:
+    """The squared distances to sixteen points whose levels have the squared lengths `levels`, and lie `apart` from the
+    stretched query. `asked` is what `stretch` returned.
+    """
+    (own_square, tail, added), (lengths, gains, _, spreads) = asked, read_headers(headers)
+    zero, one, tiny, squares, scales = floats(0.0), floats(1.0), floats(1e-30), lengths * lengths, gains * gains
+    errors = scales * floats(planes.error)
+    unknown = (scales + floats(planes.spread_trust) * (spreads * spreads - scales)) * floats(planes.tail)
+    inside = greatest(apart - floats(added) + errors, zero)
+    # Nothing is known of a point outside the groups. The nearer it is to the query inside them, the nearer it will be
+    # there too. This guess passes smoothly from that for a near copy to that for an unrelated point.
+    if_near, if_unrelated = floats(planes.outside_slope) * inside, floats(tail) + unknown
+    shared = if_unrelated * (if_unrelated / (if_near + if_unrelated + tiny))
+    # By itself it would never quite get there, which would bias a density. Unrelated points lie `usual` apart.
+    usual = floats(own_square) + squares + tiny
+    likeness = one - inside / greatest(usual - if_unrelated, tiny)
+    found = inside + (if_unrelated - shared * least(greatest(likeness * floats(1 / _ALIKE), zero), one))
+    # The stored length tells the rounding error along the point. That matters less the nearer the query is.
+    surplus = squares - (levels + errors + unknown)
+    return greatest(found + floats(planes.length_trust) * least(found / usual, one) * surplus, zero)
+
+
+@inlined
+def note_sums(noted: Array, i: int, header: int, apart: float, levels: float) -> None:
+    """Note what `estimate` needs of the i-th point of a series."""
+    lane = np.uint64(i % LANES)
+    for at in range(0, 0 if lane else NOTED, LANES):
+        store(noted, at, floats(0.0))
+    noted.view(np.uint32)[lane], noted[LANES:][lane], noted[2 * LANES :][lane] = header, apart, levels
+
+
+@inlined
+def estimate_noted(planes: Planes, noted: Array, i: int, asked: tuple[float, float, float], out: Array) -> None:
+    """If the i-th point completes sixteen or is the last of `out`, fill in their squared distances."""
+    if i % LANES == LANES - 1 or i == len(out) - 1:
+        headers, own = reinterpret(load(noted, 0)), out[i - i % LANES : i + 1]
+        store(noted, 0, estimate(planes, headers, load(noted, LANES), load(noted, 2 * LANES), asked))
+        for lane in range(len(own)):
+            own[lane] = noted[lane]
+
+
+@compiled
+def measure(
+    planes: Planes,
+    codes: Codes,
+    places: Array,
+    query: Array,
+    tail: float,
+    ahead: tuple[Array, int],
+    code: Array,
+    out: Array,
+) -> None:
+    """Fill `out` (count,) with the estimated squared distance from a projected query to each of `places` (count,).
+
+    `ahead` holds the places of the codes that will be read next, and how many of their planes. Those are asked for
+    meanwhile, a few at a time. `code` is scratch space.
+    """
+    joined = code[(planes.length + 3 * LANES - 1) // LANES * LANES :]
+    noted = joined[LANES * len(planes.depths) :].view(np.float32)
+    stretched, wanted = noted[NOTED:], ahead[0]
+    asked = stretch(planes, query, tail, stretched)
+    for i in range(len(places)):
+        header = fetch(planes, codes, places, i, code)
+        for place in wanted[_ASKED_FOR_EACH * i :][: _ASKED_FOR_EACH // 2]:
+            ask_for_rest(codes, signed(place), ahead[1])
+        join_groups(planes, len(planes.depths), code, joined)
+        for place in wanted[_ASKED_FOR_EACH * i :][_ASKED_FOR_EACH // 2 : _ASKED_FOR_EACH]:
+            ask_for_rest(codes, signed(place), ahead[1])
+        gain, apart, levels = gain_of(header), floats(0.0), floats(0.0)
+        for group in range(len(planes.depths)):
+            low, high = group_levels(planes, group, joined, gain)
+            a, b = load(stretched, group * GROUP) - low, load(stretched, group * GROUP + LANES) - high
+            apart, levels = apart + (a * a + b * b), levels + (low * low + high * high)
+        note_sums(noted, i, header, total(apart), total(levels))
+        estimate_noted(planes, noted, i, asked, out[: len(places)])
