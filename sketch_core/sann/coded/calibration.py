@@ -21,7 +21,7 @@ _DECAY = 0.9946
 _GROWTH_STEPS, _LEAST_FOR_GROWTH, _MOST_FOR_GROWTH = 96, 5, 8
 #: A search may miss a share 1 - recall of the neighbours. These parts of it go to lists that are not probed and to the
 #: filter. The rest is left for the codes' own error.
-_SHARES = (0.25, 0.15)
+_SHARES = (0.3, 0.12)
 # A quantile rests on at least this many neighbours. Rarer ones are extrapolated, by powers of the logarithm
 # of their share that fitted SIFT, Fashion-MNIST and MiniLM alike.
 _LEAST_EVIDENCE, _TAIL_POWERS = 50, (1.3, 1.1)
