@@ -1,4 +1,4 @@
-"""Writing codes and reading them.
+"""Writing codes, and reading their headers.
 
 A code is split between two arrays: its signature of eight words, and the rest of its planes. The header word holds
 four numbers. The first three are stored as the leading bits of a float32, and the last in even steps.
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..native.bit_planes import bit_plane, join_planes
+from ..native.bit_planes import bit_plane
 from ..native.jit import Array, compiled, inlined, signed
 from ..native.narrow import number_at
 from ..native.simd import (
@@ -32,8 +32,6 @@ from ..native.simd import (
 )
 from .planes import (
     GAIN_WEIGHT,
-    LEVEL_A,
-    LEVEL_B,
     LINEAR,
     PEAK_WEIGHT,
     PER_DEVIATION,
@@ -42,18 +40,14 @@ from .planes import (
     SIGNATURE_PLANES,
     SIGNATURE_WORDS,
     SLOPE,
-    START,
-    STEP,
     Planes,
 )
-from .signature_blocks import ask_for_block, header_at, planes_at
+from .signature_blocks import ask_for_block
 from .transform import GROUP, Projected
 
 #: Each field of the header: its lowest bit, its width, its bits of mantissa, and the exponent of its least value.
 _LENGTH, _GAIN, _SPREAD = (18, 14, 8, -22), (12, 6, 3, -4), (7, 5, 3, -2)
 _EXCESS_BITS, _LEAST_EXCESS, _EXCESS_STEP = 7, 0.75, 1 / 256
-# How many codes ahead a loop asks for memory.
-_AHEAD = 6
 
 
 class Codes(NamedTuple):
@@ -65,11 +59,6 @@ class Codes(NamedTuple):
     #: The row of the point in each place, in `row_bytes` bytes.
     rows: Array
     row_bytes: int
-
-
-def scratch_size(planes: Planes) -> int:
-    """The length of the uint32 scratch space that the loops here and `measure` need for codes of this plan."""
-    return planes.length + 6 * LANES + (LANES + GROUP) * len(planes.depths)
 
 
 @inlined
@@ -215,46 +204,3 @@ def ask_for(codes: Codes, place: int, length: int) -> None:
     """Start loading the first `length` planes of the code at a place."""
     ask_for_block(codes.signatures, place)
     ask_for_rest(codes, place, length)
-
-
-@inlined
-def fetch(planes: Planes, codes: Codes, places: Array, i: int, code: Array) -> int:
-    """Join the planes of the code at `places[i]`, and return its header. Call it for each i in turn."""
-    for ahead in range(i + _AHEAD if i else 0, min(i + _AHEAD + 1, len(places))):
-        ask_for(codes, signed(places[ahead]), planes.length)
-    place = signed(places[i])
-    store(code, 1, planes_at(codes.signatures, place))
-    for j in range(0, planes.length - SIGNATURE_PLANES, LANES):
-        store(code, SIGNATURE_WORDS + j, load(codes.rest, rest_start(codes, place) + j))
-    return header_at(codes.signatures, place)
-
-
-@inlined
-def join_groups(planes: Planes, groups: int, code: Array, numbers: Array) -> None:
-    """Fill `numbers` for a code's first groups. As a pass of its own, it lets the processor overlap more groups."""
-    for group in range(groups):
-        own = np.uint64(group)
-        store(numbers, group * LANES, join_planes(code, planes.places[own], planes.depths[own]))
-
-
-@inlined
-def group_levels(planes: Planes, group: int, joined: Array, gain: float) -> tuple[Any, Any]:
-    """The 32 coordinates that a code's `joined` numbers stand for in one group."""
-    numbers, constants = load(joined, group * LANES), planes.groups[np.uint64(group)]
-    a, b = floats(constants[LEVEL_A] * gain), floats(constants[LEVEL_B] * gain)
-    low = floats(numbers & words(0xFFFF)) * floats(constants[STEP]) + floats(constants[START])
-    high = floats(numbers >> words(16)) * floats(constants[STEP]) + floats(constants[START])
-    return low * (a + b * ((low * low) * (low * low))), high * (a + b * ((high * high) * (high * high)))
-
-
-@compiled
-def decode(planes: Planes, codes: Codes, places: Array, code: Array, out: Array) -> None:
-    """Fill `out` (count, 32 * groups) with the leading coordinates of the points at `places` (count,)."""
-    for i in range(len(places)):
-        header = fetch(planes, codes, places, i, code)
-        gain, joined = gain_of(header), code[planes.length + 2 * LANES :]
-        join_groups(planes, out.shape[1] // GROUP, code, joined)
-        for group in range(out.shape[1] // GROUP):
-            low, high = group_levels(planes, group, joined, gain)
-            store(out[i], group * GROUP, low)
-            store(out[i], group * GROUP + LANES, high)

@@ -11,7 +11,7 @@ import numpy as np
 from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.simd import LANES, floats, load, total
 from .code_loops import Codes
-from .measuring import NOTED, estimate_noted, note_sums, stretch
+from .measuring import NOTED, note_sums, stretch
 from .planes import Planes
 from .signature_blocks import header_at
 from .transform import GROUP, Projected
@@ -63,8 +63,8 @@ def measure_chosen(
     asked = stretch(planes, query, tail, stretched)
     for i in range(len(chosen)):
         point = np.uint64(chosen[i])
-        note_sums(space, i, points.headers[point], _apart(points.coordinates[point], stretched), points.squares[point])
-        estimate_noted(planes, space, i, asked, own)
+        sums = points.headers[point], _apart(points.coordinates[point], stretched), points.squares[point]
+        note_sums(planes, space, i, sums, asked, own)
 
 
 @allocating

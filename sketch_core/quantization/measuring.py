@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from ..native.bit_planes import JOINED
 from ..native.jit import Array, compiled, inlined, signed
 from ..native.simd import LANES, floats, greatest, least, load, reinterpret, store, total
-from .code_loops import Codes, ask_for_rest, fetch, gain_of, group_levels, join_groups, read_headers
+from .code_loops import Codes, ask_for_rest, read_headers
+from .levels import group_levels, read_four, reading_size
 from .planes import UNBIAS, Planes
+from .signature_blocks import header_at
 from .transform import GROUP
 
 #: The length of the float32 space in which `note_sums` gathers sixteen points.
@@ -59,22 +62,24 @@ def estimate(planes: Planes, headers: Any, apart: Any, levels: Any, asked: tuple
 
 
 @inlined
-def note_sums(noted: Array, i: int, header: int, apart: float, levels: float) -> None:
-    """Note what `estimate` needs of the i-th point of a series."""
+def note_sums(planes: Planes, noted: Array, i: int, sums: tuple[int, float, float], asked: Any, out: Array) -> None:
+    """Note the header, and the `apart` and `levels` of `estimate`, for the i-th point of `out`. If it completes sixteen
+    or is the last, fill in their squared distances.
+    """
     lane = np.uint64(i % LANES)
     for at in range(0, 0 if lane else NOTED, LANES):
         store(noted, at, floats(0.0))
-    noted.view(np.uint32)[lane], noted[LANES:][lane], noted[2 * LANES :][lane] = header, apart, levels
-
-
-@inlined
-def estimate_noted(planes: Planes, noted: Array, i: int, asked: tuple[float, float, float], out: Array) -> None:
-    """If the i-th point completes sixteen or is the last of `out`, fill in their squared distances."""
-    if i % LANES == LANES - 1 or i == len(out) - 1:
+    noted.view(np.uint32)[lane], noted[LANES:][lane], noted[2 * LANES :][lane] = sums
+    if lane == LANES - 1 or i == len(out) - 1:
         headers, own = reinterpret(load(noted, 0)), out[i - i % LANES : i + 1]
         store(noted, 0, estimate(planes, headers, load(noted, LANES), load(noted, 2 * LANES), asked))
-        for lane in range(len(own)):
-            own[lane] = noted[lane]
+        for j in range(len(own)):
+            own[j] = noted[j]
+
+
+def scratch_size(planes: Planes) -> int:
+    """The length of the uint32 scratch space for `measure`. It is also enough for `encode` and for `decode`."""
+    return reading_size(planes) + NOTED + GROUP * len(planes.depths)
 
 
 @compiled
@@ -85,29 +90,26 @@ def measure(
     query: Array,
     tail: float,
     ahead: tuple[Array, int],
-    code: Array,
+    space: Array,
     out: Array,
 ) -> None:
     """Fill `out` (count,) with the estimated squared distance from a projected query to each of `places` (count,).
 
-    `ahead` holds the places of the codes that will be read next, and how many of their planes. Those are asked for
-    meanwhile, a few at a time. `code` is scratch space.
+    Call `ask_for_first` before, as early as can be. `ahead` holds the places of the codes that will be read next, and
+    how many of their planes. Those are asked for meanwhile, a few at a time. `space` is scratch space.
     """
-    joined = code[(planes.length + 3 * LANES - 1) // LANES * LANES :]
-    noted = joined[LANES * len(planes.depths) :].view(np.float32)
+    noted = space[reading_size(planes) :].view(np.float32)
     stretched, wanted = noted[NOTED:], ahead[0]
     asked = stretch(planes, query, tail, stretched)
     for i in range(len(places)):
-        header = fetch(planes, codes, places, i, code)
-        for place in wanted[_ASKED_FOR_EACH * i :][: _ASKED_FOR_EACH // 2]:
+        if i % JOINED == 0:
+            read_four(planes, len(planes.depths), codes, places[i:], space)
+        for place in wanted[_ASKED_FOR_EACH * i :][:_ASKED_FOR_EACH]:
             ask_for_rest(codes, signed(place), ahead[1])
-        join_groups(planes, len(planes.depths), code, joined)
-        for place in wanted[_ASKED_FOR_EACH * i :][_ASKED_FOR_EACH // 2 : _ASKED_FOR_EACH]:
-            ask_for_rest(codes, signed(place), ahead[1])
-        gain, apart, levels = gain_of(header), floats(0.0), floats(0.0)
+        header = header_at(codes.signatures, signed(places[i]))
+        apart = levels = floats(0.0)
         for group in range(len(planes.depths)):
-            low, high = group_levels(planes, group, joined, gain)
+            low, high = group_levels(planes, group, space, i % JOINED)
             a, b = load(stretched, group * GROUP) - low, load(stretched, group * GROUP + LANES) - high
             apart, levels = apart + (a * a + b * b), levels + (low * low + high * high)
-        note_sums(noted, i, header, total(apart), total(levels))
-        estimate_noted(planes, noted, i, asked, out[: len(places)])
+        note_sums(planes, noted, i, (header, total(apart), total(levels)), asked, out[: len(places)])

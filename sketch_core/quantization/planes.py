@@ -39,7 +39,7 @@ _OUTSIDE = 9
 # The variance of a squared length of 1 once it is stored in a header.
 _STORED_LENGTH_NOISE = 2.6e-6
 #: Positions in a row of `Planes.groups`.
-STEP, START, LEVEL_A, LEVEL_B, UNBIAS, PER_DEVIATION, GAIN_WEIGHT, PEAK_WEIGHT, SLOPE, SHRINK = range(10)
+STEP, LEVEL_A, LEVEL_B, UNBIAS, PER_DEVIATION, GAIN_WEIGHT, PEAK_WEIGHT, SLOPE, SHRINK = range(9)
 
 
 class Planes(NamedTuple):
@@ -111,7 +111,6 @@ def _plan(variances: Array, differences: Array, depths: Array, places: Array) ->
     deviations, steps = np.sqrt(kept), 2 / (1 << depths)
     columns = {
         STEP: steps,
-        START: steps / 2 - 1,
         LEVEL_A: LEVELS[depths, 0] * deviations,
         LEVEL_B: LEVELS[depths, 1] * deviations,
         UNBIAS: shares / (1 - shares),

@@ -92,12 +92,12 @@ def test_levels_are_multiplied_as_numpy_does(pretend, monkeypatch):
 @on_every_processor
 def test_planes_are_joined_into_their_numbers(pretend, monkeypatch):
     pretend(monkeypatch)
-    compiled, rng, out = numba.njit(join), np.random.default_rng(0), np.zeros(32, np.uint16)
-    for depth in range(17):
-        code, places = rng.integers(2**32, size=40_000, dtype=np.uint32), rng.integers(40_000, size=depth)
-        compiled(code, places.astype(np.uint16), out)
-        bits = code[places, None] >> np.arange(32) & 1
-        assert out.tolist() == (2 ** np.arange(depth)[::-1] @ bits).tolist()
+    compiled, rng, out = numba.njit(join), np.random.default_rng(0), np.zeros((4, 32), np.int32)
+    for depth in range(16):
+        codes, places = rng.integers(2**32, size=(4, 40_000), dtype=np.uint32), rng.integers(40_000, size=depth)
+        compiled(codes, places.astype(np.uint16), out)
+        numbers = 2 ** np.arange(depth)[::-1] @ (codes[:, places, None] >> np.r_[0:32:2, 1:32:2] & 1)
+        assert (out / 2**15).tolist() == ((2 * numbers + 1) / 2**depth - 1).tolist()
 
 
 def test_scattered_rows_become_columns():

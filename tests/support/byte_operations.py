@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vecsketch.sketch_core.native.bit_planes import join_planes
+from vecsketch.sketch_core.native.bit_planes import join_planes, load_shorts, paired
 from vecsketch.sketch_core.native.byte_tiles import add_short_products, short_sums, tile_products
 from vecsketch.sketch_core.native.nibbles import MOST_MULTIPLIER, MOST_MULTIPLIERS, sum_entries
 from vecsketch.sketch_core.native.plane_lanes import add_small_products, four_columns, look_up, negated_unless
@@ -32,8 +32,18 @@ def multiply_levels(table, numbers, signs, query, out):
     store(out, 0, add_small_products(words(7), levels, signed))
 
 
-def join(code, places, out):
-    store(out, 0, join_planes(code, places, len(places)))
+def join(codes, places, out):
+    """`codes` is (4, a multiple of 16), and `out` (4, 32)."""
+    size = codes.shape[1]
+    pairs, shorts = np.empty(codes.size, np.uint32), np.empty(32, np.int16)
+    for first in (0, 2):
+        for at in range(0, size, 16):
+            for half, lanes in enumerate(paired(load(codes[first], at), load(codes[first + 1], at))):
+                store(pairs, first * size + 2 * at + 16 * half, lanes)
+    for code, numbers in enumerate(join_planes(pairs, 2 * size, places, len(places))):
+        store(shorts, 0, numbers)
+        for at in (0, 16):
+            store(out[code], at, load_shorts(shorts, at))
 
 
 def transpose(array, starts, out):

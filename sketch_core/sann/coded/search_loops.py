@@ -20,7 +20,8 @@ from ...hashing.projection import BLOCK
 from ...native.jit import Array, allocating, inlined, signed, to_cache_line
 from ...native.least_numbers import keep_least, start_least
 from ...native.simd import LANES, below, floats, load, lowest_bit, prefetch, store, total
-from ...quantization.code_loops import ask_for, rest_start
+from ...quantization.code_loops import rest_start
+from ...quantization.levels import ask_for_first
 from ...quantization.measuring import measure
 from ...quantization.rough import measure_roughly
 from ...quantization.transform import GROUP, Projected
@@ -37,8 +38,8 @@ _LEAST_K = 4
 _BLUR = 0.25
 # A code is measured in full unless its rough distance lies this many standard deviations beyond the k-th best.
 _DEVIATIONS = 2.5
-# At most this many candidates' first cache lines are asked for at once, and this many finalists' whole codes.
-_FIRST_CANDIDATES, _FIRST_FINALISTS = 256, 24
+# At most this many candidates' first cache lines are asked for at once.
+_FIRST_CANDIDATES = 256
 
 
 class _Scratch(NamedTuple):
@@ -142,8 +143,7 @@ def _choose_finalists(
         count = _thin_by_rough_distances(places, scratch.rough, scratch.best, bound)
     for i in range(count):
         scratch.finalists[i] = places[i]
-    for place in places[: min(count, _FIRST_FINALISTS)]:
-        ask_for(segment.codes, signed(place), segment.planes.length)
+    ask_for_first(segment.planes, segment.codes, places[:count])
     return count
 
 

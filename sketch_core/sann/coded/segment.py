@@ -8,12 +8,13 @@ import numpy as np
 
 from ...common.base import State, stored_array, stored_counts
 from ...native.column import COLUMN_PADDING, Column
-from ...native.jit import Array
+from ...native.jit import Array, aligned
 from ...quantization import code_loops
 from ...quantization.code_loops import Codes
 from ...quantization.codec import Codec
 from ...quantization.decoded import Decoded, described, measure_all
-from ...quantization.measuring import measure
+from ...quantization.levels import decode
+from ...quantization.measuring import measure, scratch_size
 from ...quantization.planes import SIGNATURE_PLANES, SIGNATURE_WORDS
 from ...quantization.transform import Projected
 from ..coarse_quantizer import with_centroids
@@ -103,7 +104,7 @@ class Segment:
         )
 
     def _scratch(self) -> Array:
-        return np.empty(code_loops.scratch_size(self.codec.planes), np.uint32)
+        return aligned(scratch_size(self.codec.planes), np.uint32)
 
     @cached_property
     def searched(self) -> Searched:
@@ -119,7 +120,7 @@ class Segment:
             to_own_units,
             EVERY_ROW,
             routing.lists.sizes,
-            max(self.codec.rough.scratch_size, code_loops.scratch_size(self.codec.planes)),
+            max(self.codec.rough.scratch_size, scratch_size(self.codec.planes)),
         )
 
     def masks_of(self, rows: Array) -> Array:
@@ -163,7 +164,7 @@ class Segment:
     def decode(self, places: Array, width: int) -> Array:
         """The leading coordinates (count, width) that the codes at these places stand for."""
         coordinates = np.empty((len(places), width), np.float32)
-        code_loops.decode(self.codec.planes, self._codes, places, self._scratch(), coordinates)
+        decode(self.codec.planes, self._codes, places, self._scratch(), coordinates)
         return coordinates
 
     def decoded(self, places: Array) -> Decoded:
