@@ -33,8 +33,6 @@ from ..sampling.scan import Points
 # Coordinates are clamped here, which is beyond any real outlier but keeps every square finite.
 _FARTHEST = 1e12
 _NO_CENTROID = 2**30
-#: The score of a list that `take_nearest` has given out.
-TAKEN = 2**31 - 1
 _ITERATIONS = 4
 # Flipping these bits of four signed bytes adds 128 to each.
 _PLUS_128 = 0x80808080
@@ -121,20 +119,6 @@ def score(quantizer: CoarseQuantizer, rounded: Array, scores: Array) -> None:
         store(scores, first + LANES, load(quantizer.lengths, first + LANES) - b - b)
         store(scores, first + 2 * LANES, load(quantizer.lengths, first + 2 * LANES) - c - c)
         store(scores, first + 3 * LANES, load(quantizer.lengths, first + 3 * LANES) - d - d)
-
-
-@inlined
-def take_nearest(scores: Array) -> tuple[int, int]:
-    """The nearest list in `scores` that was not taken yet, and its score."""
-    lowest = words(TAKEN)
-    for i in range(0, len(scores), LANES):
-        lowest = least(lowest, load(scores, i))
-    best, first = smallest(lowest), 0
-    lane = lowest_bit(~below(words(best), lowest))
-    while scores[np.uint64(first + lane)] != best:
-        first += LANES
-    scores[first + lane] = TAKEN
-    return first + lane, signed(best)
 
 
 @inlined

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...hashing.projection import BLOCK
 from ...native.jit import Array, allocating, inlined, signed, to_cache_line
 from ...native.least_numbers import keep_least, start_least
-from ...native.simd import LANES, below, floats, load, lowest_bit, prefetch, store, total
+from ...native.set_bits import append_bits
+from ...native.simd import LANES, below, floats, load, prefetch, store, total
 from ...quantization.code_loops import rest_start
 from ...quantization.levels import ask_for_first
 from ...quantization.measuring import measure
@@ -28,6 +28,7 @@ from ...quantization.transform import GROUP, Projected
 from ...sampling.point_log import Visibility
 from ...sampling.scan import RANKED, keep_the_nearer
 from .lists import row_at
+from .probe_order import ORDER_ROWS
 from .query_tables import TABLES_BYTES
 from .signature_scan import FAR, NOTES, TOO_MANY, Probe, Searched, scan, unit_of, visible_lanes, within_margin
 
@@ -69,9 +70,7 @@ def _list_candidates(segment: Searched, view: Visibility, probe: Probe, noted: i
     for i in range(noted):
         block, estimates = probe.blocks[i], load(probe.notes, i * NOTES)
         lanes = within_margin(estimates, load(probe.notes, i * NOTES + LANES), slack, probe.best[0]) & probe.lanes[i]
-        lanes = visible_lanes(segment, view, block, lanes)
-        while lanes:
-            places[np.uint64(count)], count, lanes = block * LANES + lowest_bit(lanes), count + 1, lanes & (lanes - 1)
+        count = append_bits(places, count, block * LANES, visible_lanes(segment, view, block, lanes))
     return count
 
 
@@ -241,16 +240,16 @@ def search(
     k = max(heaps[1].shape[1], _LEAST_K)
     # Allocating is slow beside a short search, so the scratch space is cut from few arrays.
     lists, size = len(segment.quantizer.lengths), segment.scratch_size
-    runs, tables_end, points = (lists // BLOCK + LANES - 1) // LANES * LANES, 32 + TABLES_BYTES // 4, LANES * room
-    whole = np.empty(2 * LANES + tables_end + lists + runs + 2 * room + 2 * points + size, np.int32)
+    ordering, tables_end, points = ORDER_ROWS * (lists + LANES), 32 + TABLES_BYTES // 4, LANES * room
+    whole = np.empty(2 * LANES + tables_end + lists + ordering + 2 * room + 2 * points + size, np.int32)
     needs = 2 * points if len(trace) else 0
     real = np.empty(3 * LANES + NOTES * room + 2 * points + needs + 2 * (k + LANES) + room, np.float32)
     whole, real, padded = whole[to_cache_line(whole) :], real[to_cache_line(real) :], k + -k % LANES
     space, wide = whole[-size - LANES :], np.empty(2 * RANKED + points, np.int64)
-    queue, both = whole[tables_end + lists + runs :], real[2 * padded + NOTES * room :][: 2 * points]
+    queue, both = whole[tables_end + lists + ordering :], real[2 * padded + NOTES * room :][: 2 * points]
     probe = Probe(
         scores=whole[tables_end:][:lists],
-        lowest=whole[tables_end + lists :][:runs],
+        order=whole[tables_end + lists :][:ordering].reshape(ORDER_ROWS, lists + LANES),
         rounded=whole[:32].view(np.int8)[: segment.quantizer.centroids.shape[1]],
         tables=whole[32:tables_end].view(np.uint8),
         best=real[:k],

@@ -4,19 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...hashing.projection import BLOCK
 from ...native.jit import Array, inlined, signed
 from ...native.least_numbers import keep_least
 from ...native.nibbles import sum_entries
-from ...native.simd import LANES, any_set, below, floats, least, load, lowest_bit, smallest, store, words
+from ...native.simd import LANES, any_set, below, floats, load, lowest_bit, store
 from ...quantization.code_loops import Codes, read_headers
 from ...quantization.planes import SIGNATURE_PLANES, Planes
 from ...quantization.rough import Rough
 from ...quantization.signature_blocks import PLANES_START, SIGNATURE_BLOCK, ask_for_block
 from ...sampling.log_layout import DEAD, age
 from ...sampling.point_log import Visibility
-from ..coarse_quantizer import TAKEN, CoarseQuantizer, score, take_nearest
+from ..coarse_quantizer import CoarseQuantizer, score
 from .lists import NOWHERE, Chains, ask_for_rows, row_at
+from .probe_order import SCORE_LIMIT, order_next
 from .query_tables import fill_tables
 from .routing import round_into
 
@@ -55,9 +55,9 @@ class Searched(NamedTuple):
 class Probe(NamedTuple):
     """The scratch space of one query."""
 
-    #: Each list's score, and the lowest in each run of 64 lists.
+    #: Each list's score, and the space for putting the lists in order.
     scores: Array
-    lowest: Array
+    order: Array
     #: The query as the centroids need it, and as the signatures do.
     rounded: Array
     tables: Array
@@ -76,35 +76,6 @@ class Probe(NamedTuple):
 def unit_of(best: Array, noise: float) -> float:
     """The unit of the reach and of the margin: the distance that the k-th best estimate stands for."""
     return float(np.sqrt(max(float(best[0]), 0.0) + noise))
-
-
-@inlined
-def _note_lowest(probe: Probe, run: int) -> None:
-    a, b = load(probe.scores, run * BLOCK), load(probe.scores, run * BLOCK + LANES)
-    c, d = load(probe.scores, run * BLOCK + 2 * LANES), load(probe.scores, run * BLOCK + 3 * LANES)
-    probe.lowest[np.uint64(run)] = smallest(least(least(a, b), least(c, d)))
-
-
-@inlined
-def _score_lists(quantizer: CoarseQuantizer, query: Array, probe: Probe) -> None:
-    round_into(query, quantizer.scale, probe.rounded)
-    score(quantizer, probe.rounded, probe.scores)
-    probe.lowest[:] = TAKEN
-    for run in range(len(probe.scores) // BLOCK):
-        _note_lowest(probe, run)
-
-
-@inlined
-def _next_list(probe: Probe) -> tuple[int, int]:
-    """The nearest list that was not probed yet, and its score."""
-    run, list_score = take_nearest(probe.lowest)
-    equal = 0
-    for at in range(0, BLOCK, LANES):
-        equal |= below(load(probe.scores, run * BLOCK + at), words(list_score + 1)) << at
-    number = run * BLOCK + lowest_bit(equal)
-    probe.scores[np.uint64(number)] = TAKEN
-    _note_lowest(probe, run)
-    return number, list_score
 
 
 @inlined
@@ -213,26 +184,30 @@ def scan(
     of growing length. The search stops only between lists, so those points do not depend on the order within a list.
     """
     (reach, margin, fewest), chains = effort, segment.chains
-    offset, step = fill_tables(segment.planes, query, probe.tables)
-    _score_lists(segment.quantizer, query, probe)
+    offset, step = fill_tables(segment.planes, query, probe.notes, probe.tables)
+    round_into(query, segment.quantizer.scale, probe.rounded)
+    score(segment.quantizer, probe.rounded, probe.scores)
     left, per_score = len(chains.heads), 1 / np.square(segment.quantizer.scale)
-    noted = scanned = nearest = signed(0)
+    noted = scanned = nearest = taken = ordered = signed(0)
+    list_score = signed(-SCORE_LIMIT)
     while left:
         end, unit, is_starting = noted, unit_of(probe.best, noise), scanned < _FEW or probe.best[0] >= FAR
         goal = scanned + 1 if is_starting else min(_GROWTH * scanned, scanned + _LONGEST_ROUND)
         while left and scanned < goal:
-            (number, list_score), left = _next_list(probe), left - 1
+            if taken == ordered:
+                taken, ordered = 0, order_next(probe.scores, list_score, probe.order)
+            number, taken, left = np.uint64(probe.order[0, np.uint64(taken)]), taken + 1, left - 1
+            list_score = signed(probe.scores[number])
             nearest = list_score if is_starting else nearest
             # A gap counts for more once many points were scanned. That ends the longest searches, which gain least.
             gap = (list_score - nearest) * per_score * np.sqrt(np.sqrt(float(scanned)))
             if gap > reach * unit and scanned >= fewest:
                 left = 0
-            elif segment.counts[np.uint64(number)]:
+            elif segment.counts[number]:
                 # Only the list's first block is entered now. Its size says how many entries to leave for the others.
-                own, at = np.uint64(number), np.uint64(end)
-                last = signed(chains.sizes[own]) - 1
-                probe.blocks[at], probe.lanes[at], probe.gaps[at] = chains.heads[own], (2 << last % LANES) - 1, gap
-                end, scanned = end + last // LANES + 1, scanned + segment.counts[own]
+                at, last = np.uint64(end), signed(chains.sizes[number]) - 1
+                probe.blocks[at], probe.lanes[at], probe.gaps[at] = chains.heads[number], (2 << last % LANES) - 1, gap
+                end, scanned = end + last // LANES + 1, scanned + segment.counts[number]
                 if end >= len(probe.blocks):
                     return TOO_MANY
         _estimate(segment, probe, noted, end, (square, offset, step), margin * unit)
