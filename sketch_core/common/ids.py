@@ -52,7 +52,8 @@ def split_ids(text: np.ndarray[Any, Any], lengths: np.ndarray[Any, Any]) -> list
     """The ids in `text`, where each has its length in bytes and is followed by a zero byte."""
     # Splitting at the zero bytes is many times faster than slicing, but is wrong if an id itself holds a zero.
     if len(ids := str(text.data, "utf-8").split("\0")) == len(lengths) + 1:
-        return ids[:-1]
+        ids.pop()
+        return ids
     ends = np.cumsum(lengths + 1, dtype=np.int64) - 1
     return [str(text.data[end - length : end], "utf-8") for end, length in zip(ends, lengths.tolist(), strict=True)]
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...native.jit import Array, inlined, signed
 from ...native.least_numbers import keep_least
 from ...native.nibbles import sum_entries
-from ...native.simd import LANES, any_set, below, floats, load, lowest_bit, store
+from ...native.simd import LANES, any_set, below, floats, load, lowest_bit, reinterpret, store
 from ...quantization.code_loops import Codes, read_headers
 from ...quantization.planes import SIGNATURE_PLANES, Planes
 from ...quantization.rough import Rough
@@ -103,29 +103,35 @@ def within_margin(estimates: Any, errors: Any, slack: float, limit: float) -> in
 
 
 @inlined
-def _estimate(
-    segment: Searched, probe: Probe, first: int, end: int, asked: tuple[float, float, float], slack: float
-) -> None:
-    """Scan the waiting blocks, and leave set only the lanes that are within the margin.
-
-    No branch and no address depends on an estimate, so the processor works on several blocks at once.
-    """
-    (square, offset, step), signatures, limit = asked, segment.chains.signatures, probe.best[0]
-    following = signed(NOWHERE)
+def _look_up(segment: Searched, probe: Probe, first: int, end: int) -> None:
+    """Scan the waiting blocks, and leave the sums of their table entries and their headers in their notes."""
+    signatures, following = segment.chains.signatures, signed(NOWHERE)
     for i in range(first - _AHEAD, end):
         if i + _AHEAD < end:
             following = _read_ahead(segment, probe, i + _AHEAD, following)
-        if i < first or not probe.lanes[np.uint64(i)]:
-            continue
-        start = signed(probe.blocks[np.uint64(i)]) * SIGNATURE_BLOCK
-        lengths, gains, excesses, errors = read_headers(load(signatures, start))
-        sums = sum_entries(signatures, start + PLANES_START, probe.tables, SIGNATURE_PLANES)
-        # Dividing by the excess, as RaBitQ does, corrects the product however far the query is from the point.
-        products = gains / excesses * (floats(sums) * floats(2 * step) + floats(2 * offset))
-        estimates = floats(square) + lengths * lengths - products
-        probe.lanes[np.uint64(i)] &= within_margin(estimates, errors, slack, limit)
-        store(probe.notes, i * NOTES, estimates)
-        store(probe.notes, i * NOTES + LANES, errors)
+        if i >= first and probe.lanes[np.uint64(i)]:
+            start = signed(probe.blocks[np.uint64(i)]) * SIGNATURE_BLOCK
+            store(probe.notes, i * NOTES + LANES, load(signatures, start))
+            store(probe.notes, i * NOTES, sum_entries(signatures, start + PLANES_START, probe.tables, SIGNATURE_PLANES))
+
+
+@inlined
+def _estimate(probe: Probe, first: int, end: int, asked: tuple[float, float, float], slack: float) -> None:
+    """Turn what `_look_up` noted into estimates, and leave set only the lanes that are within the margin.
+
+    No address depends on an estimate, and neither pass is long, so the processor works on several blocks at once.
+    """
+    (square, offset, step), limit = asked, probe.best[0]
+    for i in range(first, end):
+        if probe.lanes[np.uint64(i)]:
+            lengths, gains, excesses, errors = read_headers(reinterpret(load(probe.notes, i * NOTES + LANES)))
+            sums = floats(reinterpret(load(probe.notes, i * NOTES)))
+            # Dividing by the excess, as RaBitQ does, corrects the product however far the query is from the point.
+            products = gains / excesses * (sums * floats(2 * step) + floats(2 * offset))
+            estimates = floats(square) + lengths * lengths - products
+            probe.lanes[np.uint64(i)] &= within_margin(estimates, errors, slack, limit)
+            store(probe.notes, i * NOTES, estimates)
+            store(probe.notes, i * NOTES + LANES, errors)
 
 
 @inlined
@@ -210,6 +216,7 @@ def scan(
                 end, scanned = end + last // LANES + 1, scanned + segment.counts[number]
                 if end >= len(probe.blocks):
                     return TOO_MANY
-        _estimate(segment, probe, noted, end, (square, offset, step), margin * unit)
+        _look_up(segment, probe, noted, end)
+        _estimate(probe, noted, end, (square, offset, step), margin * unit)
         noted = _keep_promising(segment, view, probe, noted, end)
     return noted
