@@ -56,7 +56,8 @@ _BYTE_NOISE = 1.5e-4
 _BITS = [8 * byte + bit for bit in range(8) for byte in range(4)]
 _as_bits_are_read = rearrangement([bit // 2 * 4 + bit % 2 for bit in _BITS])
 #: The columns of `_Scratch.figures`.
-_WEIGHT, _SQUARE, _NOISE, _SUM = range(4)
+_FIGURES = 4
+_WEIGHT, _SQUARE, _NOISE, _SUM = range(_FIGURES)
 
 
 class Rough(NamedTuple):
@@ -67,7 +68,8 @@ class Rough(NamedTuple):
     #: For each group, where the planes of its sign and of a level's four bits stand, highest first. The sign's plane
     #: stands in for the high bits that a group lacks.
     places: Array
-    #: For each group, its sixteen positive levels as int8, greatest first and four times over, and their step.
+    #: For each of the deep groups, which come first: its sixteen positive levels as int8, greatest first and four times
+    #: over. For every group, the step of its levels.
     levels: Array
     steps: Array
     #: For each group, what the planes that are left out add to the variance along an axis, at a gain of 1.
@@ -91,6 +93,8 @@ class _Scratch(NamedTuple):
     query: Array
     figures: Array
     stretched: Array
+    #: For each group, the sixteen codes' products with the query, and then their squared lengths.
+    sums: Array
 
 
 def rough_plan(variances: Array, differences: Array, full: Planes) -> Rough:
@@ -108,8 +112,8 @@ def rough_plan(variances: Array, differences: Array, full: Planes) -> Rough:
     outermost = SLOPES[shallow] * (1 - LINEAR_DISTORTION[shallow]) * (1 - 0.5**shallow) * np.sqrt(variances[:groups])
     steps = np.where(depths > _SHALLOW, levels[:, 0] / 127, outermost / 3)
     noise = (planes.groups[:, UNBIAS] - full.groups[:groups, UNBIAS] + _BYTE_NOISE) * variances[:groups]
-    tables = np.tile(np.rint(levels / steps[:, None]).astype(np.int8), 4)
-    scratch_size = LANES * (planes.length + 18) + (GROUP + 12) * groups
+    tables = np.tile(np.rint(levels / steps[:, None])[depths > _SHALLOW].astype(np.int8), 4)
+    scratch_size = LANES * (planes.length + 18) + (2 * GROUP + 8 + _FIGURES) * groups
     return Rough(
         planes,
         places,
@@ -124,13 +128,17 @@ def rough_plan(variances: Array, differences: Array, full: Planes) -> Rough:
 
 @inlined
 def _round_query(rough: Rough, scratch: _Scratch) -> None:
+    """Its two passes are short, so that the processor works on several groups at once."""
     for group in range(len(rough.steps)):
         low, high = load(scratch.stretched, group * GROUP), load(scratch.stretched, group * GROUP + LANES)
-        peak = largest(greatest(greatest(magnitude(low), magnitude(high)), floats(1e-30)))
-        step, per_step = peak / np.float32(127), floats(np.float32(127) / peak)
+        peak, own = largest(greatest(greatest(magnitude(low), magnitude(high)), floats(1e-30))), _FIGURES * group
+        scratch.figures[own + _WEIGHT], scratch.figures[own + _NOISE] = np.float32(127) / peak, peak / np.float32(127)
+    for group in range(len(rough.steps)):
+        low, high = load(scratch.stretched, group * GROUP), load(scratch.stretched, group * GROUP + LANES)
+        own = scratch.figures[_FIGURES * group :]
+        per_step, step = floats(own[_WEIGHT]), own[_NOISE]
         low, high = floor(low * per_step + floats(0.5)), floor(high * per_step + floats(0.5))
         store(scratch.query, 8 * group, _as_bits_are_read((words(low) & words(255)) + (words(high) << words(8))))
-        own = scratch.figures[4 * group :]
         own[_WEIGHT], own[_NOISE] = 2 * step * rough.steps[group], step * step / 12
         own[_SQUARE], own[_SUM] = total(low * low + high * high) * step * step, total(low + high)
 
@@ -190,7 +198,7 @@ def _group_sums(rough: Rough, scratch: _Scratch, group: int) -> tuple[Any, Any]:
     for bit in range(4):
         sums = _add_axes(sums, table, numbers[bit], signs, query, bit)
         sums = _add_axes(sums, table, numbers[bit] >> words(4), signs, query, bit + 4)
-    return floats(sums[0]), floats(sums[1])
+    return sums
 
 
 @inlined
@@ -203,26 +211,33 @@ def _shallow_sums(rough: Rough, scratch: _Scratch, group: int) -> tuple[Any, Any
         products = add_small_products(products, (even >> words(bit)) & words(0x03030303), words(query[bit]))
         products = add_small_products(products, (odd >> words(bit)) & words(0x03030303), words(query[bit + 1]))
     inner = count_ones(signs ^ seconds)
-    offset = floats(scratch.figures[np.uint64(4 * group + _SUM)] * np.float32(3))
-    return floats(products + products) - offset, floats(words(9 * GROUP) - (inner << words(3)))
+    offset = words(floats(scratch.figures[np.uint64(_FIGURES * group + _SUM)] * np.float32(3)))
+    return products + products - offset, words(9 * GROUP) - (inner << words(3))
 
 
 @inlined
-def _measure_columns(rough: Rough, codes: Codes, ahead: Array, asked: Any, scratch: _Scratch) -> tuple[Any, Any]:
-    """The squared distances of the codes in the columns, and their standard deviations. Meanwhile it asks for the codes
-    at the places `ahead`, a few at a time.
-    """
-    (_, gains, _, spreads), groups = read_headers(load(scratch.columns, 0)), len(rough.steps)
-    scales, asked_for = greatest(gains, spreads) * greatest(gains, spreads), 0
-    apart = levels = floats(0.0)
-    variances = scales * floats(rough.unread_noise) * (floats(asked[1]) + scales * floats(rough.unread_variance))
+def _sum_columns(rough: Rough, codes: Codes, ahead: Array, scratch: _Scratch) -> None:
+    """Fill the sums for the codes in the columns. Meanwhile it asks for the codes at the places `ahead`."""
+    groups, asked_for = len(rough.steps), 0
     for group in range(groups):
         while asked_for * groups < len(ahead) * (group + 1):
             ask_for(codes, signed(ahead[np.uint64(asked_for)]), rough.planes.length)
             asked_for += 1
-        is_deep, figures = rough.planes.depths[np.uint64(group)] > _SHALLOW, scratch.figures[4 * group :]
+        is_deep = group < len(rough.levels)
         products, squares = _group_sums(rough, scratch, group) if is_deep else _shallow_sums(rough, scratch, group)
-        lengths = gains * floats(rough.steps[np.uint64(group)])
+        store(scratch.sums, GROUP * group, products)
+        store(scratch.sums, GROUP * group + LANES, squares)
+
+
+@inlined
+def _measure_columns(rough: Rough, asked: Any, scratch: _Scratch) -> tuple[Any, Any]:
+    """From the sums: the squared distances of the codes in the columns, and their standard deviations."""
+    _, gains, _, spreads = read_headers(load(scratch.columns, 0))
+    scales, apart, levels = greatest(gains, spreads) * greatest(gains, spreads), floats(0.0), floats(0.0)
+    variances = scales * floats(rough.unread_noise) * (floats(asked[1]) + scales * floats(rough.unread_variance))
+    for group in range(len(rough.steps)):
+        products, squares = floats(load(scratch.sums, GROUP * group)), floats(load(scratch.sums, GROUP * group + LANES))
+        lengths, figures = gains * floats(rough.steps[np.uint64(group)]), scratch.figures[_FIGURES * group :]
         squares, noise = squares * (lengths * lengths), scales * floats(rough.noise[np.uint64(group)])
         own = floats(figures[_SQUARE]) - gains * floats(figures[_WEIGHT]) * products + squares
         # The error is the noise along the line to the query, and that in the noise's own squared length.
@@ -240,15 +255,17 @@ def measure_roughly(
     """
     for place in places[:LANES]:
         ask_for(codes, signed(place), rough.planes.length)
-    groups, rest = len(rough.steps), space[LANES * (rough.planes.length + 4) :]
+    groups, sums = len(rough.steps), space[LANES * (rough.planes.length + 4) :]
+    rest = sums[GROUP * groups :]
     starts, real = rest[9 * LANES : 13 * LANES].view(np.int64), rest[14 * LANES + 8 * groups :].view(np.float32)
     for lane in range(LANES):
         starts[lane] = SIGNATURE_WORDS * lane
-    scratch = _Scratch(space, rest, starts, starts[LANES:], rest[13 * LANES :], real[GROUP * groups :], real)
+    scratch = _Scratch(space, rest, starts, starts[LANES:], rest[13 * LANES :], real[GROUP * groups :], real, sums)
     asked = stretch(rough.planes, query, tail, scratch.stretched)
     _round_query(rough, scratch)
     for first in range(0, len(places), LANES):
         _fetch(rough, codes, places, first, scratch)
-        found = _measure_columns(rough, codes, places[first + LANES : first + 2 * LANES], asked, scratch)
+        _sum_columns(rough, codes, places[first + LANES : first + 2 * LANES], scratch)
+        found = _measure_columns(rough, asked, scratch)
         store(out[0], first, found[0])
         store(out[1], first, found[1])
