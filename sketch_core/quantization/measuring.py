@@ -77,6 +77,17 @@ def note_sums(planes: Planes, noted: Array, i: int, sums: tuple[int, float, floa
             own[j] = noted[j]
 
 
+@inlined
+def _sums(planes: Planes, space: Array, code: int, stretched: Array) -> tuple[Any, Any]:
+    """The `apart` and the `levels` of `estimate`, for one of the codes that `read_four` has read."""
+    apart = levels = floats(0.0)
+    for group in range(len(planes.depths)):
+        low, high = group_levels(planes, group, space, code)
+        a, b = load(stretched, group * GROUP) - low, load(stretched, group * GROUP + LANES) - high
+        apart, levels = apart + (a * a + b * b), levels + (low * low + high * high)
+    return total(apart), total(levels)
+
+
 def scratch_size(planes: Planes) -> int:
     """The length of the uint32 scratch space for `measure`. It is also enough for `encode` and for `decode`."""
     return reading_size(planes) + NOTED + GROUP * len(planes.depths)
@@ -100,16 +111,21 @@ def measure(
     """
     noted = space[reading_size(planes) :].view(np.float32)
     stretched, wanted = noted[NOTED:], ahead[0]
+    # Codes that were asked for early may have left the nearest cache since, so each is asked for again shortly before.
+    for place in places[:JOINED]:
+        ask_for_rest(codes, signed(place), planes.length)
     asked = stretch(planes, query, tail, stretched)
     for i in range(len(places)):
         if i % JOINED == 0:
             read_four(planes, len(planes.depths), codes, places[i:], space)
         for place in wanted[_ASKED_FOR_EACH * i :][:_ASKED_FOR_EACH]:
             ask_for_rest(codes, signed(place), ahead[1])
+        for place in places[i + JOINED :][:1]:
+            ask_for_rest(codes, signed(place), planes.length)
+        # The second case compiles to a shorter loop, which leaves out what it does not use.
+        if planes.length_trust:
+            apart, levels = _sums(planes, space, i % JOINED, stretched)
+        else:
+            apart, levels = _sums(planes, space, i % JOINED, stretched)[0], np.float32(0)
         header = header_at(codes.signatures, signed(places[i]))
-        apart = levels = floats(0.0)
-        for group in range(len(planes.depths)):
-            low, high = group_levels(planes, group, space, i % JOINED)
-            a, b = load(stretched, group * GROUP) - low, load(stretched, group * GROUP + LANES) - high
-            apart, levels = apart + (a * a + b * b), levels + (low * low + high * high)
-        note_sums(planes, noted, i, (header, total(apart), total(levels)), asked, out[: len(places)])
+        note_sums(planes, noted, i, (header, apart, levels), asked, out[: len(places)])

@@ -38,6 +38,8 @@ _PEAKS = np.array([np.inf, 16, 10, 7, 5.5, 4.8] + [4.3] * (MAX_DEPTH - 5))
 _OUTSIDE = 9
 # The variance of a squared length of 1 once it is stored in a header.
 _STORED_LENGTH_NOISE = 2.6e-6
+# A stored length is ignored if it would remove less than this share of the squared error along its vector.
+_LEAST_TRUST = 0.05
 #: Positions in a row of `Planes.groups`.
 STEP, LEVEL_A, LEVEL_B, UNBIAS, PER_DEVIATION, GAIN_WEIGHT, PEAK_WEIGHT, SLOPE, SHRINK = range(9)
 
@@ -60,7 +62,7 @@ class Planes(NamedTuple):
     signature_error: float
     #: For a near copy, the squared distance outside the groups is taken to be this many times the one inside.
     outside_slope: float
-    #: Near 1 while the levels tell a vector's length less well than its header does, and otherwise near 0.
+    #: Near 1 while the levels tell a length less well than the header does, and 0 once they tell it far better.
     length_trust: float
     #: How far a header's spread tells a vector's length outside the groups, rather than the error within them.
     spread_trust: float
@@ -121,6 +123,7 @@ def _plan(variances: Array, differences: Array, depths: Array, places: Array) ->
         SHRINK: 1 - LINEAR_DISTORTION[scanned],
     }
     length_noise = 4 * GROUP * math.fsum(kept * kept * shares)
+    length_trust = length_noise / (length_noise + _STORED_LENGTH_NOISE)
     return Planes(
         count,
         depths.astype(np.uint8),
@@ -131,6 +134,6 @@ def _plan(variances: Array, differences: Array, depths: Array, places: Array) ->
         GROUP * math.fsum(wide[len(depths) :]),
         GROUP * math.fsum(wide * LINEAR_DISTORTION[signature]),
         _OUTSIDE * math.fsum(differences[len(depths) :]) / math.fsum(differences[: len(depths)]),
-        length_noise / (length_noise + _STORED_LENGTH_NOISE),
+        length_trust if length_trust >= _LEAST_TRUST else 0.0,
         math.fsum(wide * DISTORTION[signature]) / math.fsum(wide * LINEAR_DISTORTION[signature]),
     )
