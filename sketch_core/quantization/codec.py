@@ -12,7 +12,7 @@ from ..native.jit import CACHE_LINE, Array
 from .mixing import Mixing, restore_mixing
 from .planes import MAX_DEPTH, SIGNATURE_PLANES, UNBIAS, Planes, distortions, importance, plan, plane_order
 from .rough import Rough, rough_plan
-from .transform import GROUP, Projected, Transform, axes_of, leading, make_transform, project, unproject
+from .transform import GROUP, Projected, Transform, axes_of, leading, make_transform, project, rounding_error, unproject
 
 MAX_BLOCK = 1024
 LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e3
@@ -126,15 +126,22 @@ class Codec:
         return type(self)(old, self.variances, self.differences, length, mixing)
 
     @cached_property
-    def distance_error(self) -> float:
-        """The typical error of the L2 distance to a neighbour, in the vectors' own units."""
+    def code_error(self) -> float:
+        """What the codes add to the error of the L2 distance to a neighbour."""
         planes, variances = self.planes, self.variances.astype(np.float64)
         shares = np.ones(len(variances))
         shares[: len(planes.depths)] = planes.groups[:, UNBIAS]
         # The first term is the error's part along the line to the neighbour. The second is the guess at its length.
         along = GROUP * math.fsum(self.differences * variances * shares) / self.neighbor_distance**2
         guess = (planes.tail / 4 + planes.error / math.sqrt(len(planes.depths) * GROUP)) / self.neighbor_distance
-        return math.sqrt(2 * along + guess * guess) / self.transform.scale
+        return math.sqrt(2 * along + guess * guess)
+
+    @cached_property
+    def distance_error(self) -> float:
+        """The typical error of the L2 distance to a neighbour, in the vectors' own units."""
+        rotations = [self.transform, self.mixing.rotation] if self.mixing else [self.transform]
+        errors = (rounding_error(each, self.neighbor_distance) for each in rotations)
+        return math.sqrt(math.fsum(error * error for error in (self.code_error, *errors))) / self.transform.scale
 
     def state(self) -> dict[str, Array]:
         """The codec as named arrays."""

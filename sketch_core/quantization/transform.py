@@ -4,6 +4,7 @@ The input is cut into blocks of equal width, and each group of 32 axes lies with
 vector if the memory allows, since the axes take the dimension times the block's width in bytes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ _LENGTH_NOISE = 0.003
 _TILE = 32
 # A second byte adds this many bits to a number. With more, a block's products could overflow 32 bits.
 _LOW_BITS = 7
+# The largest of a vector's numbers is typically this many times their root mean square.
+_USUAL_PEAK = 3
 # Flipping this bit of a signed byte adds 128 to it.
 _SIGN = np.int8(-128)
 
@@ -82,6 +85,15 @@ def leading(transform: Transform, axes: int) -> Transform:
 def axes_of(transform: Transform) -> Array:
     """The `axes` that `make_transform` was given."""
     return transform.packed.transpose(0, 2, 1).copy().view(np.int8).reshape(len(transform.factors), -1) ^ _SIGN
+
+
+def rounding_error(transform: Transform, distance: float) -> float:
+    """How much rounding the axes and the input typically changes this distance between two vectors of length 1."""
+    width, block, factors = len(transform.center), 4 * transform.packed.shape[1], transform.factors.astype(np.float64)
+    # Rounding adds a variance of a twelfth of a squared step. An axis of length 1 has steps as large as its factor.
+    of_axes = distance * distance * block / width * math.fsum(factors * factors) / len(factors)
+    step = _USUAL_PEAK / math.sqrt(width) / (127 << _LOW_BITS * (transform.passes - 1))
+    return math.sqrt((of_axes + 2 * step * step) / 12)
 
 
 @inlined

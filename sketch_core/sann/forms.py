@@ -26,9 +26,7 @@ def _learn(points: Handover, settings: Settings) -> Codec | None:
 
 
 def _blurs(codec: Codec | None) -> bool:
-    return codec is not None and (
-        codec.distance_error * codec.transform.scale > TOLERABLE_ROUNDING / 4 * codec.neighbor_distance
-    )
+    return codec is not None and (codec.code_error > TOLERABLE_ROUNDING / 4 * codec.neighbor_distance)
 
 
 def _coded(points: Handover, settings: Settings, codec: Codec | None) -> CodedStorage:

@@ -267,6 +267,15 @@ def test_distance_error_is_the_typical_error_of_a_returned_distance(metric, stor
     assert (found.distance_error == 0) == (storage == "float32")
 
 
+@pytest.mark.parametrize("dim", [64, 384, 1100])
+def test_at_full_precision_the_distance_error_counts_the_rounding_of_the_rotation(dim):
+    vectors = decaying(50_000 * 64 // dim + 100, dim) @ np.linalg.qr(decaying(dim, dim, seed=2))[0].T
+    ann, queries = filled(vectors[100:]), vectors[:100]
+    found = ann.query(queries)
+    true = np.take_along_axis(exact_distances("l2", queries, vectors[100:]), np.array(found.ids, int), 1)
+    assert 0.7 < np.sqrt(np.mean(np.square(found.distances - true))) / found.distance_error < 1.4
+
+
 def test_a_stored_vector_finds_itself_even_at_the_floor():
     vectors = decaying(8000, 300)
     ann = filled(vectors, memory="450kB")
