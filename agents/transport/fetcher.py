@@ -2,6 +2,7 @@
 
 import queue
 import time
+from collections.abc import Sequence, Sized
 from itertools import accumulate, groupby, pairwise, repeat
 from operator import is_not
 from typing import Any
@@ -22,8 +23,15 @@ from .topic import BatchTopic
 # A batch is bounded so that queries and checkpoints get their turn on a shard.
 _BATCH_RECORDS = 8192
 _BATCH_BYTES = 8 * 2**20
-# The records' mean size is taken from at most this many of a batch.
-_WEIGHED = 512
+# The records' mean size is taken from at most this many runs of a batch, each of this many records.
+_RUNS, _RUN_RECORDS = 16, 32
+
+
+def next_batch_records(records: Sequence[Sized]) -> int:
+    """How many records like these make a batch. They are weighed in runs, since kinds of records may take turns."""
+    starts = range(0, len(records), max(-(-len(records) // _RUNS), _RUN_RECORDS))
+    weighed = [record for start in starts for record in records[start : start + _RUN_RECORDS]]
+    return min(_BATCH_RECORDS, _BATCH_BYTES // (sum(map(len, weighed)) // len(weighed) + 1) + 1)
 
 
 class Fetcher(PollingThread):
@@ -63,9 +71,7 @@ class Fetcher(PollingThread):
             messages = self._consumer.consume(self._batch_records, 0)
             messages.insert(0, first)
             drained = len(messages) <= self._batch_records
-            weighed = messages[:: 1 + len(messages) // _WEIGHED]
-            mean_bytes = sum(map(len, weighed)) // len(weighed)
-            self._batch_records = min(_BATCH_RECORDS, _BATCH_BYTES // (mean_bytes + 1) + 1)
+            self._batch_records = next_batch_records(messages)
             parts = self._split(messages)
         else:
             self.idle_at = time.monotonic()

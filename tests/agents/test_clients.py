@@ -14,7 +14,7 @@ from vecsketch.agents.runtime.watchdog import Watchdog
 from vecsketch.agents.state.recovery import Committed
 from vecsketch.agents.transport.cluster import create_topics
 from vecsketch.agents.transport.feed import Feed
-from vecsketch.agents.transport.fetcher import Fetcher
+from vecsketch.agents.transport.fetcher import Fetcher, next_batch_records
 from vecsketch.agents.transport.group_offsets import as_offset
 from vecsketch.config import ConfigError
 
@@ -76,6 +76,14 @@ def test_a_fetcher_that_is_replaced_again_and_again_skips_and_repeats_nothing(em
         rig.configure({"s": {"dim": 3}})
         rig.produce(rig.topic("s"), [(None, b"x")] * 20_000, partition=0)
         asyncio.run(read(rig, rig.topic("s")))
+
+
+@pytest.mark.parametrize("count", [40, 511, 4000, 7700, 8193])
+@pytest.mark.parametrize("period", [1, 2, 3, 4, 8, 16, 17])
+def test_a_batch_is_sized_by_the_mean_record_though_large_ones_take_turns_with_empty_ones(count, period):
+    records = [range(50_000 * (number % period == period - 1)) for number in range(count)]
+    assert next_batch_records(records) * sum(map(len, records)) / count == pytest.approx(8 * 2**20, rel=0.15)
+    assert next_batch_records([b""] * count) == 8192
 
 
 def test_topics_are_created_without_the_setting_that_a_service_forbids():
