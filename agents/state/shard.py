@@ -98,7 +98,7 @@ class Shard:
         progress.deleted += len(changes.ids) - len(changes.vectors)
         progress.rejected += len(decoded.rejects)
         progress.null_vectors += len(decoded.nulls)
-        self._advance(decoded.records[max(decoded.taken - 1, 0) : decoded.taken], next_offset)
+        self._advance(decoded.records[decoded.taken - 1] if decoded.taken else None, next_offset)
         return scored
 
     def take(self, delivery: Delivery, records: Sequence[Record], next_offset: int) -> Delivered:
@@ -122,7 +122,7 @@ class Shard:
         progress.null_vectors += delivery.null_vectors
         # Every shard hears of the same losses, so the first one counts them.
         progress.lost = 0 if self.partition else sum(mark.lost for mark in delivery.sources.values())
-        self._advance(records, next_offset)
+        self._advance(records[-1] if records else None, next_offset)
         return Delivered(changes, scored, judged, verdicts)
 
     def replay(self, changelog: bytes | bytearray, progress: Progress) -> None:
@@ -171,10 +171,10 @@ class Shard:
         """The readings of the windows' clocks. That of a window by time is no earlier than `at`."""
         return Clock(max(at, self.progress.newest_timestamp), self.progress.applied, self.progress.batches)
 
-    def _advance(self, records: Sequence[Record], next_offset: int) -> None:
+    def _advance(self, last: Record | None, next_offset: int) -> None:
         progress = self.progress
-        if records:
-            progress.last_offset, progress.last_leader_epoch, progress.last_digest = RecordMark.of(records[-1])
+        if last is not None:
+            progress.last_offset, progress.last_leader_epoch, progress.last_digest = RecordMark.of(last)
         progress.next_offset = max(progress.next_offset, next_offset)
 
     def count_expired(self, changes: Changes, now_ms: int) -> int:

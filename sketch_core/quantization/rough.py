@@ -131,8 +131,10 @@ def _round_query(rough: Rough, scratch: _Scratch) -> None:
     """Its two passes are short, so that the processor works on several groups at once."""
     for group in range(len(rough.steps)):
         low, high = load(scratch.stretched, group * GROUP), load(scratch.stretched, group * GROUP + LANES)
-        peak, own = largest(greatest(greatest(magnitude(low), magnitude(high)), floats(1e-30))), _FIGURES * group
-        scratch.figures[own + _WEIGHT], scratch.figures[own + _NOISE] = np.float32(127) / peak, peak / np.float32(127)
+        peak = largest(greatest(greatest(magnitude(low), magnitude(high)), floats(1e-30)))
+        # Until the second pass, two of the figures hold the step and its inverse.
+        own = scratch.figures[_FIGURES * group :]
+        own[_NOISE], own[_WEIGHT] = peak / np.float32(127), np.float32(127) / peak
     for group in range(len(rough.steps)):
         low, high = load(scratch.stretched, group * GROUP), load(scratch.stretched, group * GROUP + LANES)
         own = scratch.figures[_FIGURES * group :]

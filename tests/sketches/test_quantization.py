@@ -70,6 +70,29 @@ def test_mixing_the_strongest_axes_of_the_blocks_makes_short_codes_err_less(leng
     assert errors[0] < 0.85 * errors[1]
 
 
+def test_a_shortened_mixing_gives_the_first_groups_of_the_whole_one():
+    codec = train(decaying(1000, 500), 256, False, 0)
+    first = project(codec.transform, frozen(decaying(5, 500, seed=1)))
+    for count in range(1, len(codec.mixing.is_mixed) + 1):
+        taken = first._replace(coordinates=first.coordinates[:, : 32 * codec.mixing.split(count)[0]])
+        shortened = codec.mixing.shortened(count).apply(taken).coordinates
+        np.testing.assert_array_equal(shortened, codec.mixing.apply(first).coordinates[:, : 32 * count])
+
+
+@pytest.mark.parametrize("length", [7, 8, 23, 24, 30])
+def test_a_code_reads_the_same_whichever_others_are_read_with_it(length):
+    segment = segment_of(train(VECTORS, 128, False, 0).shortened(length), FRESH)
+    query, every = segment.codec.project(FRESH[:1]), np.arange(len(FRESH))
+    vectors, distances = (
+        segment.decode(segment.places_of(every), segment.codec.width),
+        segment.sq_distances(query, every),
+    )
+    for count in range(1, 23):
+        rows = every[count::23][:count]
+        np.testing.assert_array_equal(segment.decode(segment.places_of(rows), segment.codec.width), vectors[rows])
+        np.testing.assert_array_equal(segment.sq_distances(query, rows), distances[:, rows])
+
+
 @pytest.mark.parametrize("damage", [lambda a: a[:-1], lambda a: a[1:], np.zeros_like, np.ones_like])
 def test_a_mixing_that_does_not_fit_its_codec_is_refused(damage):
     state = train(decaying(1000, 500), 256, False, 0).shortened(30).state()

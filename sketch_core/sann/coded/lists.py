@@ -165,28 +165,16 @@ def _copy(chains: Chains, masks: Array, copy: Chains) -> None:
 
 
 @inlined
-def _gaps_in(chains: Chains, block: int) -> int:
-    """A bit for each lane of a block whose row is all ones."""
-    gaps = 0
-    for lane in range(LANES):
-        gaps |= (row_at(chains, block * LANES + lane) == all_ones(chains.row_bytes)) << lane
-    return gaps
-
-
-@inlined
 def _close_gaps(chains: Chains, used: Array, own: Array) -> None:
     """Fill each place whose row is all ones with the last point of its list, and set `used` for the blocks that stay.
     `own` is scratch space for the blocks of one list.
     """
     for number in range(len(chains.heads)):
-        # A list's blocks lie scattered, so all that they need is asked for before any is changed.
+        # A list's blocks lie scattered, so all their rows are asked for before any is read.
         count, block = 0, signed(chains.heads[number])
         while block != NOWHERE:
             ask_for_rows(chains, block * LANES)
             own[count], used[block], count, block = block, True, count + 1, signed(chains.nexts[block])
-        for i in range(count):
-            if _gaps_in(chains, signed(own[i])):
-                ask_for_block(chains.signatures, own[i] * LANES)
         filled = (_last_place(chains, number) & (LANES - 1)) + 1
         for i in range(count):
             for place in range(own[i] * LANES + (LANES if i else filled) - 1, own[i] * LANES - 1, -1):
