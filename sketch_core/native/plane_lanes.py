@@ -97,7 +97,7 @@ def negated_unless(_typing: Any, bits: Any, numbers: Any) -> Any:
 
 @_operation
 def add_small_products(_typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
-    """As `add_byte_products`, for unsigned bytes below 128. Two of their products fit 16 bits, which is quicker."""
+    """As `add_byte_products`, but quicker, if the products add up in pairs within 16 bits, as for bytes below 128."""
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         if _has(context, "avx512vnni") or not _has(context, "avx2"):

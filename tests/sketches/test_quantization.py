@@ -14,7 +14,7 @@ from vecsketch.sketch_core.quantization import planes, training
 from vecsketch.sketch_core.quantization.codec import Codec
 from vecsketch.sketch_core.quantization.rough import measure_roughly
 from vecsketch.sketch_core.quantization.training import block_width, train
-from vecsketch.sketch_core.quantization.transform import make_transform, project
+from vecsketch.sketch_core.quantization.transform import axes_of, make_transform, project
 from vecsketch.sketch_core.sann.coded.segment import Segment
 
 from support.data import decaying
@@ -215,3 +215,23 @@ def test_a_rotation_is_within_its_rounding_even_where_the_sums_are_largest(passe
     found = project(rotation, frozen(vectors)).coordinates
     assert np.abs(found - exact).max() < 1.5 / steps
     assert np.array_equal(found[:3], found[3:6])
+
+
+@pytest.mark.parametrize(("block", "blocks"), [(32, 1), (32, 5), (96, 3), (1024, 1)])
+@pytest.mark.parametrize("sizes", [[0, 63, 64, 65], [1, 126, 127], range(128)], ids=["halves", "extremes", "any"])
+def test_a_rotation_of_whole_numbers_is_exact_whichever_pairs_overflow_sixteen_bits(block, blocks, sizes):
+    rng = np.random.default_rng(0)
+    starts = rng.permutation(np.repeat(np.arange(blocks) * block, 2))
+    axes = (rng.choice([-127, 127], (32 * len(starts), block)) * (rng.random(block) < 0.9)).astype(np.int8)
+    axes[::2] = rng.integers(-127, 128, axes[::2].shape)
+    # A peak of 127 makes each step 1. There are two tiles, and some vectors that are rotated one at a time.
+    vectors = rng.choice(sizes, (43, block * blocks)) * rng.choice([-1, 1], (43, block * blocks))
+    vectors[:, 7] = 127
+    rotation = make_transform(np.zeros(block * blocks, np.float32), 1.0, axes, starts, 1, False)
+    exact = [
+        vectors[:, start : start + block] @ own.T
+        for start, own in zip(starts, np.split(axes, len(starts)), strict=True)
+    ]
+    found = project(rotation, frozen(vectors.astype(np.float32))).coordinates
+    np.testing.assert_array_equal(found, np.hstack(exact).astype(np.float32) * rotation.factors)
+    np.testing.assert_array_equal(axes_of(rotation), axes)
