@@ -33,8 +33,8 @@ from .calibration import Calibration, fewest_points
 from .fit_monitor import FitMonitor
 from .segment import SHARE_DECODING_FROM, Segment
 
-# Points are coded in runs of about this many numbers, which stay in the cache.
-_RUN_VALUES = 2**17
+# Points are coded in runs of about this many numbers. They stay in the cache, and Python does little of the work.
+_RUN_VALUES = 2**19
 #: Upkeep falls due after a sixteenth as many changes as there are points, within these limits.
 _LEAST_INTERVAL, _MOST_INTERVAL = 512, 4096
 #: Beyond this many segments, or this share of the memory in codecs, the smallest segment is moved into the last.
