@@ -15,11 +15,10 @@ import numpy as np
 
 from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.varints import read, read_any_size, write, write_any_size
+from .buffer_loops import Arrivals, group_two
 
 MAX_BUCKET_BYTES = 27
 _TIME, _LOW, _HIGH = 0, 1, 2
-# The codes of this many arrivals stay in the cache while they are read column by column.
-_TILE = 64
 _MOST_ARRIVALS = 2**56
 
 
@@ -76,20 +75,20 @@ def _room(low: int, tolerance: float) -> int:
 
 
 @inlined
-def _bucket_arrivals(times: Array, left: int, tolerance: float, newest_first: Array) -> int:
-    """Make buckets of the ascending `times[left:]`, and return how many. Equal times always share a bucket."""
-    count, total = 0, len(times)
+def _bucket_arrivals(ranks: Array, times: Array, left: int, tolerance: float, newest_first: Array) -> int:
+    """Make buckets of the arrivals at `times[ranks[left:]]`, and return how many. Equal times always share a bucket."""
+    count, total = 0, len(ranks)
     rest = total
     while rest > left:
         rest -= 1
-        time = times[np.uint64(rest)]
-        while rest > left and times[np.uint64(rest - 1)] == time:
+        rank = ranks[np.uint64(rest)]
+        while rest > left and ranks[np.uint64(rest - 1)] == rank:
             rest -= 1
         low = total - rest
         rest = max(total - _room(low, tolerance), left)
-        while rest > left and times[np.uint64(rest - 1)] == times[np.uint64(rest)]:
+        while rest > left and ranks[np.uint64(rest - 1)] == ranks[np.uint64(rest)]:
             rest += 1
-        _put(newest_first, count, _TIME, time)
+        _put(newest_first, count, _TIME, times[rank])
         _put(newest_first, count, _LOW, low)
         _put(newest_first, count, _HIGH, total - rest)
         count += 1
@@ -97,25 +96,23 @@ def _bucket_arrivals(times: Array, left: int, tolerance: float, newest_first: Ar
 
 
 @inlined
-def _set_aside(times: Array, own: Array, held: int, cutoff: int, late: Array) -> tuple[int, int]:
+def _set_aside(ranks: Array, times: Array, own: Array, held: int, cutoff: int, late: Array) -> tuple[int, int]:
     """Put the arrivals that are not clearly newer than every held bucket into `late`, one bucket each.
 
     Returns how many arrivals that takes, and how many of them have not expired.
     """
     left = count = 0
-    # In an empty cell, the oldest arrival keeps a bucket of its own.
-    while left < len(times) and (times[left] <= cutoff or not (held or count) or _ties(times, left, own, held)):
-        _put(late, count, _TIME, times[left])
-        _put(late, count, _LOW, len(times) - left)
-        _put(late, count, _HIGH, len(times) - left)
-        count, left = count + (times[left] > cutoff), left + 1
+    latest = max(cutoff, _get(own, held - 1, _TIME)) if held else cutoff
+    while left < len(ranks):
+        time = times[ranks[left]]
+        # In an empty cell, the oldest arrival keeps a bucket of its own.
+        if time > latest and (held or count):
+            break
+        _put(late, count, _TIME, time)
+        _put(late, count, _LOW, len(ranks) - left)
+        _put(late, count, _HIGH, len(ranks) - left)
+        count, left, latest = count + (time > cutoff), left + 1, max(latest, time)
     return left, count
-
-
-@inlined
-def _ties(times: Array, at: int, own: Array, held: int) -> bool:
-    """Whether an arrival is no later than the newest bucket, or than the arrival before it."""
-    return bool((held > 0 and times[at] <= _get(own, held - 1, _TIME)) or (at > 0 and times[at] == times[at - 1]))
 
 
 @inlined
@@ -156,18 +153,6 @@ def _take(
     return count - apart, max(most, _room(low, tolerance) & apart)
 
 
-@inlined
-def _group(codes: Array, order: Array, times: Array, tally: Array, ends: Array, grouped: Array) -> None:
-    """Lay out the times of one row's arrivals, cell after cell."""
-    total = 0
-    for cell in range(len(tally)):
-        ends[cell], total = total, total + tally[cell]
-    for i in range(len(order)):
-        cell = codes[np.uint64(order[i])]
-        at = ends[cell]
-        grouped[np.uint64(at)], ends[cell] = times[i], at + 1
-
-
 @compiled
 def rebuild(
     data: Array,
@@ -175,8 +160,7 @@ def rebuild(
     other_data: Array,
     other_starts: Array,
     codes: Array,
-    order: Array,
-    times: Array,
+    arrivals: Arrivals,
     tally: Array,
     cutoff: int,
     tolerances: Array,
@@ -188,17 +172,18 @@ def rebuild(
     """Write new histograms: the old ones plus either other histograms or the buffered arrivals.
 
     Cell `i` is `data[starts[i] : starts[i + 1]]`, where `starts` is (rows * cells + 1,). The `other_` and `new_` arrays
-    are laid out in the same way. If `other_starts` is empty, the arrivals are added instead: `codes` (rows, buffer),
-    taken in `order` (arrivals,) at the ascending `times` (arrivals,). `tally` (rows, cells) counts them, and
-    `tolerances` is (rows,).
+    are laid out in the same way. If `other_starts` is empty, the `arrivals` are added instead, whose cells are in
+    `codes` (rows, buffer). `tally` (rows, cells) counts them, and `tolerances` is (rows,).
 
     Returns the new length in bytes, or -1 if `new_data` is too short.
     """
     rows, cells = tally.shape
-    own, other, joined, grouped, ends = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4, :cells]
+    own, other, joined, both_ends, both = scratch[0], scratch[1], scratch[2], scratch[3:5], scratch[5:].view(np.uint16)
     at = 0
     for row in range(rows):
-        _group(codes[row], order, times, tally[row], ends, grouped)
+        if row % 2 == 0:
+            group_two(codes, tally, row, arrivals, both_ends, both)
+        ends, grouped = both_ends[row % 2], both[row % 2]
         for cell in range(cells):
             index = row * cells + cell
             start, end = signed(starts[index]), signed(starts[index + 1])
@@ -217,9 +202,9 @@ def rebuild(
             if len(other_starts):
                 count, added = 0, _unpack(other_data, other_start, other_end, cutoff, other)
             else:
-                arrivals = grouped[ends[cell] - tally[row, cell] : ends[cell]]
-                left, added = _set_aside(arrivals, own, held, cutoff, other)
-                count = _bucket_arrivals(arrivals, left, tolerances[row], joined)
+                in_cell = grouped[ends[cell] - tally[row, cell] : ends[cell]]
+                left, added = _set_aside(in_cell, arrivals.times, own, held, cutoff, other)
+                count = _bucket_arrivals(in_cell, arrivals.times, left, tolerances[row], joined)
             count = _join(own, held, other, added, tolerances[row], joined, count)
             if at + count * MAX_BUCKET_BYTES > len(new_data):
                 return -1
@@ -290,29 +275,6 @@ def look_up_in_turn(
                 estimates[cell] = (low + high) / 2
             sums[i] += own[cell] + estimates[cell]
             own[cell] += 1
-
-
-@compiled
-def stage(codes: Array, staged: Array, first: int, tally: Array) -> None:
-    """Transpose `codes` (count, rows) into `staged` (rows, buffer) from column `first`, and count them in `tally`
-    (rows, cells).
-    """
-    for start in range(0, len(codes), _TILE):
-        tile = codes[start : start + _TILE]
-        for row in range(codes.shape[1]):
-            target, row_tally = staged[row, first + start :], tally[row]
-            for i in range(len(tile)):
-                cell = tile[i, row]
-                target[i] = cell
-                row_tally[cell] += 1
-
-
-@compiled
-def count_staged(staged: Array, chosen: Array, tally: Array) -> None:
-    """Count the columns `chosen` (count,) of `staged` (rows, buffer) in `tally` (rows, cells)."""
-    for row in range(staged.shape[0]):
-        for i in chosen:
-            tally[row, staged[row, i]] += 1
 
 
 @compiled

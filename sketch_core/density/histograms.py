@@ -9,6 +9,7 @@ from ..common.base import State, stored_array, stored_counts
 from ..common.window import MAX_TIME
 from ..native.jit import Array
 from . import histogram_loops as loops
+from .buffer_loops import count_staged, in_order, stage
 
 # At the widest tolerance a cell keeps its newest and oldest buckets.
 MIN_CELL_BYTES = 2 * loops.MAX_BUCKET_BYTES
@@ -73,7 +74,7 @@ class Histograms:
         while start < len(times):
             first, part = self._waiting, slice(start, start + len(self._times) - self._waiting)
             before = None if sums is None else self._tally.copy()
-            loops.stage(codes[part], self._codes, first, self._tally)
+            stage(codes[part], self._codes, first, self._tally)
             self._waiting += len(times[part])
             self._times[first : self._waiting] = times[part]
             if before is not None and sums is not None:
@@ -99,7 +100,7 @@ class Histograms:
         recent, times, cutoff = self._tally, self._times[: self._waiting], max(cutoff, self.floor)
         if self._waiting and times.min() <= cutoff:
             recent = np.zeros_like(self._tally)
-            loops.count_staged(self._codes, np.flatnonzero(times > cutoff), recent)
+            count_staged(self._codes, np.flatnonzero(times > cutoff), recent)
         counts = np.empty(codes.shape, np.float64)
         widest = loops.look_up(self._data, self._starts, recent, codes, cutoff, counts)
         return counts, widest / 2
@@ -130,9 +131,9 @@ class Histograms:
         """Flush the buffer into the histograms, or add other histograms. If they outgrow the limit, widen the error
         and retry.
         """
-        order = np.argsort(self._times[: self._waiting], kind="stable")
+        waiting = in_order(self._times[: self._waiting])
         longest = sum(int(np.diff(starts).max(initial=0)) for starts in (self._starts, other_starts))
-        scratch = np.empty((5, max(longest + 3 * self._waiting + 6, self._tally.shape[1])), np.int64)
+        scratch = np.empty((7, max(longest + 3 * self._waiting + 6, self._tally.shape[1])), np.int64)
         arrivals = self._waiting * len(self._codes)
         most = loops.MAX_BUCKET_BYTES * ((len(self._data) + len(other_data)) // 3 + arrivals)
         data = np.empty(min(most, self._data_limit), np.uint8)
@@ -145,8 +146,7 @@ class Histograms:
                 other_data,
                 other_starts,
                 self._codes,
-                order,
-                self._times[order],
+                waiting,
                 self._tally,
                 max(self.newest - self._window, self.floor),
                 self._tolerances * self._widened(widenings),
