@@ -26,6 +26,8 @@ from .simd import (
     _words,
 )
 
+#: While each two adjacent signed bytes add up to at most this, either way, `add_small_products` is exact.
+MOST_PAIR_SUM = 128
 _FOUR = ir.VectorType(_I32, 4)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..native.byte_tiles import reads_wide, tile_products
 from ..native.jit import Array, aligned, allocating, inlined, signed
-from ..native.plane_lanes import add_small_products
+from ..native.plane_lanes import MOST_PAIR_SUM, add_small_products
 from ..native.set_bits import append_bits
 from ..native.simd import (
     LANES,
@@ -38,8 +38,8 @@ LOW_BITS = 7
 # Flipping these bits of four signed bytes adds 128 to the first and third, and takes the other two from 127.
 _SHIFT = np.int32(0x7F807F80)
 _SIGNS, _SHIFTS = (np.tile(np.array(pair, np.int32), LANES // 2) for pair in ((1, -1), (128, 127)))
-# The first number of each pair in a word, and the most that a pair may add up to.
-_FIRSTS, _MOST_SUM = 0x00FF00FF, 128
+# The first number of each pair in a word.
+_FIRSTS = 0x00FF00FF
 
 
 def pack(axes: Array) -> Array:
@@ -99,7 +99,7 @@ def _split_pairs(rounded: Rounded, row: int) -> None:
             first = add_small_products(words(0), words(0x0101), load(high, at))
             second = add_small_products(words(0), words(0x01010000), load(high, at))
             most = greatest(greatest(first, words(0) - first), greatest(second, words(0) - second))
-            count = append_bits(split, count, at, below(words(_MOST_SUM), most) & (1 << min(end - at, LANES)) - 1)
+            count = append_bits(split, count, at, below(words(MOST_PAIR_SUM), most) & (1 << min(end - at, LANES)) - 1)
         rounded.split_ends[row, block + 1] = count
     for at in split[:count]:
         high[at], low[at] = high[at] & _FIRSTS, high[at] & ~_FIRSTS

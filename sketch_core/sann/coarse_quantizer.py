@@ -10,7 +10,7 @@ import numpy as np
 
 from ..hashing.projection import BLOCK, rotate
 from ..native.byte_tiles import reads_wide, tile_products
-from ..native.jit import Array, allocating, compiled, frozen, inlined, signed
+from ..native.jit import Array, aligned, allocating, compiled, frozen, inlined, signed
 from ..native.simd import (
     LANES,
     add_byte_products,
@@ -77,7 +77,8 @@ def _pack(centroids: Array, packed: Array, lengths: Array) -> None:
 def with_centroids(quantizer: CoarseQuantizer, centroids: Array) -> CoarseQuantizer:
     """The same transform with other centroids, packed for the distance loops."""
     centroids, padded = np.array(centroids, order="C"), len(centroids) + -len(centroids) % BLOCK
-    packed = np.full(padded * centroids.shape[1] // 4, _PLUS_128, np.uint32)
+    packed = aligned(padded * centroids.shape[1] // 4, np.uint32)
+    packed[len(centroids) // BLOCK * BLOCK * centroids.shape[1] // 4 :] = _PLUS_128
     lengths = np.full(padded, _NO_CENTROID, np.int32)
     _pack(centroids, packed, lengths)
     return quantizer._replace(centroids=centroids, packed=packed, lengths=lengths)
@@ -122,11 +123,12 @@ def score(quantizer: CoarseQuantizer, rounded: Array, scores: Array) -> None:
 
 
 @inlined
-def _keep_best(quantizer: CoarseQuantizer, first: int, products: Any, best: tuple[Any, Any]) -> tuple[Any, Any]:
-    """Each lane's lowest score so far, and the group of sixteen lists that it came from."""
+def keep_best(quantizer: CoarseQuantizer, first: int, products: Any, best: tuple[Any, Any]) -> tuple[Any, Any]:
+    """Each lane's lowest score so far, and the group of sixteen lists that it came from. `first` must ascend."""
     scores, (lowest, groups) = load(quantizer.lengths, first) - products - products, best
     improved = words(0) - ((scores - lowest) >> words(31))
-    return least(scores, lowest), groups ^ ((groups ^ words(first)) & improved)
+    # A plain choice between the two groups would compile to a masked store, which is slow on AMD's processors.
+    return least(scores, lowest), greatest(groups, words(first) & improved)
 
 
 @inlined
@@ -154,10 +156,10 @@ def compare_four(quantizer: CoarseQuantizer, rounded: Array, wide: Array, among:
     for first in range(among[0], among[1], 2 * LANES):
         at = first // BLOCK * BLOCK * depth + first % BLOCK
         a, b, c, d, e, f, g, h = tile_products(quantizer.packed, at, BLOCK, rounded, wide, 0, depth)
-        best_a = _keep_best(quantizer, first + LANES, e, _keep_best(quantizer, first, a, best_a))
-        best_b = _keep_best(quantizer, first + LANES, f, _keep_best(quantizer, first, b, best_b))
-        best_c = _keep_best(quantizer, first + LANES, g, _keep_best(quantizer, first, c, best_c))
-        best_d = _keep_best(quantizer, first + LANES, h, _keep_best(quantizer, first, d, best_d))
+        best_a = keep_best(quantizer, first + LANES, e, keep_best(quantizer, first, a, best_a))
+        best_b = keep_best(quantizer, first + LANES, f, keep_best(quantizer, first, b, best_b))
+        best_c = keep_best(quantizer, first + LANES, g, keep_best(quantizer, first, c, best_c))
+        best_d = keep_best(quantizer, first + LANES, h, keep_best(quantizer, first, d, best_d))
     return best_a, best_b, best_c, best_d
 
 

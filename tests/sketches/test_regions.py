@@ -40,10 +40,22 @@ def test_regions_nearly_always_find_the_nearest_and_fit_their_bytes():
     assert sum(getattr(each, "nbytes", 0) for each in arrays) <= regions.nbytes_for(1500, 64)
 
 
-@pytest.mark.parametrize("extreme", [False, True])
-def test_a_point_gets_the_nearest_centroid_of_its_six_nearest_regions(extreme):
-    ends = np.random.default_rng(0).choice(np.array([-127, 127], np.int8), (2130, 2)).repeat(64, axis=1)
-    points = np.where(np.random.default_rng(1).random(ends.shape) < 0.1, -ends, ends) if extreme else rounded(2130, 64)
+def extreme(count, width):
+    ends = np.random.default_rng(0).choice(np.array([-127, 127], np.int8), (count, 2)).repeat(width // 2, axis=1)
+    return np.where(np.random.default_rng(1).random(ends.shape) < 0.1, -ends, ends)
+
+
+def at_the_limit(count, width):
+    """The first 900 are extreme. The others' pairs add up to 128 or -128, or in every fifth point to one more."""
+    points = extreme(count, width)
+    points[900:, 1::2] = np.sign(points[900:, ::2])
+    points[900::5, 1::2] *= 2
+    return points
+
+
+@pytest.mark.parametrize(("kind", "width"), [(rounded, 64), (rounded, 96), (extreme, 128), (at_the_limit, 32)])
+def test_a_point_gets_the_nearest_centroid_of_its_six_nearest_regions(kind, width):
+    points = kind(2130, width)
     quantizer, points = quantizer_of(points[:900]), points[900:].astype(np.int64)
     found = regions.regions_of(quantizer)
     region_of = np.repeat(np.arange(len(found.starts) - 1), np.diff(found.starts))

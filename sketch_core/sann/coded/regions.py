@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...hashing.projection import BLOCK
-from ...native.jit import Array, allocating, compiled, inlined, signed
-from ...native.simd import LANES, least, load, smallest, store, words
+from ...native.byte_tiles import reads_wide
+from ...native.jit import Array, aligned, allocating, compiled, inlined, signed
+from ...native.simd import LANES, least, load, smallest, words
 from ..coarse_quantizer import (
     CoarseQuantizer,
     assign,
@@ -21,6 +22,7 @@ from ..coarse_quantizer import (
     winner,
     with_centroids,
 )
+from .small_pairs import best_of, compare_small, has_small_pairs, note_best, score_small
 
 #: With fewer lists, comparing a point with all of them costs no more.
 LEAST_LISTS = 768
@@ -110,17 +112,6 @@ def _visit_nearest(scores: Array, point: int, visitors: Array, counts: Array) ->
         counts[region] += 1
 
 
-@inlined
-def _best_of(best: Array, point: int) -> tuple[Any, Any]:
-    return load(best, 2 * LANES * point), load(best, 2 * LANES * point + LANES)
-
-
-@inlined
-def _note_best(best: Array, point: int, found: tuple[Any, Any]) -> None:
-    store(best, 2 * LANES * point, found[0])
-    store(best, 2 * LANES * point + LANES, found[1])
-
-
 @compiled
 def _search(
     regions: Regions, rounded: Array, four: Array, wide: Array, visitors: Array, space: Array, members: Array
@@ -131,14 +122,21 @@ def _search(
     count,) of int32 are scratch space.
     """
     scores, counts, best = space[:_REGIONS], space[_REGIONS : 2 * _REGIONS], space[2 * _REGIONS :]
-    counts[:] = 0
+    # Until the results are written, their array says which points have small pairs.
+    counts[:], is_small = 0, members
     for point in range(len(rounded)):
-        score(regions.centers, rounded[point], scores)
+        is_small[point] = reads_wide() and has_small_pairs(rounded[point])
+        if reads_wide() and is_small[point]:
+            score_small(regions.centers, rounded[point], scores)
+        else:
+            score(regions.centers, rounded[point], scores)
         _visit_nearest(scores, point, visitors, counts)
-        _note_best(best, point, none_yet())
+        note_best(best, point, none_yet())
     for region in range(len(visitors)):
         own, last = visitors[region], counts[region] - 1
         among = signed(regions.starts[region]), signed(regions.starts[region + 1])
+        # The last sixteen may be nothing but padding.
+        needed = among[0], among[1] - LANES * (regions.lists[among[1] - 1] == regions.lists[among[1] - LANES - 1])
         for first in range(0, last + 1, 4):
             # The last visitor fills the last four.
             a, b, c, d = points = (
@@ -147,22 +145,25 @@ def _search(
                 own[min(first + 2, last)],
                 own[min(first + 3, last)],
             )
+            if reads_wide() and is_small[a] & is_small[b] & is_small[c] & is_small[d]:
+                compare_small(regions.members, rounded, points, needed, best)
+                continue
             gather_four(rounded, points, four, wide)
-            so_far = _best_of(best, a), _best_of(best, b), _best_of(best, c), _best_of(best, d)
+            so_far = best_of(best, a), best_of(best, b), best_of(best, c), best_of(best, d)
             found = compare_four(regions.members, four, wide, among, so_far)
-            _note_best(best, a, found[0])
-            _note_best(best, b, found[1])
-            _note_best(best, c, found[2])
-            _note_best(best, d, found[3])
+            note_best(best, a, found[0])
+            note_best(best, b, found[1])
+            note_best(best, c, found[2])
+            note_best(best, d, found[3])
     for point in range(len(rounded)):
-        members[point] = winner(_best_of(best, point))
+        members[point] = winner(best_of(best, point))
 
 
 def assign_within(regions: Regions, rounded: Array) -> Array:
     """For each point, the nearest centroid in its nearest regions."""
     members, four = np.empty(len(rounded), np.int64), np.zeros((4, rounded.shape[1]), np.int8)
     visitors = np.empty((len(regions.starts) - 1, min(len(rounded), _RUN)), np.int32)
-    space = np.empty(2 * _REGIONS + 2 * LANES * visitors.shape[1], np.int32)
+    space = aligned(2 * _REGIONS + 2 * LANES * visitors.shape[1], np.int32)
     for start in range(0, len(rounded), _RUN):
         run = slice(start, start + _RUN)
         _search(regions, rounded[run], four, four.astype(np.int16), visitors, space, members[run])
