@@ -5,8 +5,8 @@ import numpy as np
 from .jit import Array, aligned, compiled, frozen, inlined
 from .simd import LANES, floats, load, store, total
 
-# The product runs over this many rows of the right matrix at a time, which then stay in the cache.
-_DEPTH = 128
+# The product runs over this many rows of the left and the right matrix at a time, which then stay in the cache.
+_HEIGHT, _DEPTH = 256, 128
 
 
 @compiled
@@ -45,7 +45,10 @@ def multiply(left: Array, right: Array, symmetric: bool = False) -> Array:
     """
     padded = np.zeros((len(left) + -len(left) % 4, len(right)), np.float32)
     padded[: len(left)], out = left, _zeros(len(padded), right.shape[1])
-    _multiply(padded, frozen(np.ascontiguousarray(right, np.float32)), out, symmetric, aligned(_DEPTH * LANES))
+    right, panel = frozen(np.ascontiguousarray(right, np.float32)), aligned(_DEPTH * LANES)
+    height = len(padded) if symmetric else _HEIGHT
+    for first in range(0, len(padded), height):
+        _multiply(padded[first : first + height], right, out[first : first + height], symmetric, panel)
     return np.triu(out) + np.triu(out, 1).T if symmetric else out[: len(left)]
 
 

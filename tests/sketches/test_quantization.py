@@ -43,6 +43,7 @@ def test_the_levels_and_their_errors_are_those_of_a_normal_number(depth):
 def test_products_and_orthogonal_rows_agree_with_numpy():
     left, right = VECTORS[:301, :7].T, VECTORS[:301, :96]
     np.testing.assert_allclose(multiply(left, right), left @ right, atol=1e-3)
+    np.testing.assert_allclose(multiply(right, right[:96]), right @ right[:96], atol=1e-3)
     np.testing.assert_allclose(multiply(right.T, right, symmetric=True), right.T @ right, atol=1e-3)
     orthonormalise(rows := right[:96].copy())
     np.testing.assert_allclose(np.abs(rows), np.abs(np.linalg.qr(right[:96].T.astype(float))[0].T), atol=0.02)
