@@ -95,12 +95,13 @@ def runbooks(report):
 
 
 def growth(report):
-    vectors, rows, count = datasets.sift(), [], report.pick(300_000, 1_000_000)
-    for memory in ("64MB", "300MB"):
+    sift, rows = ("SIFT", datasets.sift(), report.pick(300_000, 1_000_000)), []
+    fashion = "Fashion-MNIST", datasets.fashion(), 68_000
+    for (name, vectors, count), memory in ((sift, "64MB"), (sift, "300MB"), (fashion, "64MB"), (fashion, "3MB")):
         # The work of each batch is the same in every pass, so its best time leaves out the machine's own pauses.
         seconds = np.full(count // BATCH, np.inf)
         for _ in range(2):
-            ann = SANN(128, "l2", memory=memory)
+            ann = SANN(vectors.shape[1], "l2", memory=memory)
             for number in range(len(seconds)):
                 started = time.process_time()
                 ann.update(vectors[number * BATCH :][:BATCH])
@@ -109,8 +110,10 @@ def growth(report):
         recall = overlap(as_numbers(ann.query(queries, K)), faiss.knn(queries, vectors[:count], K)[1])
         (asking,) = race(lambda ann=ann, queries=queries: ann.query(queries, K, threads=1))
         pauses = f"{median * 1000:.1f}", f"{seconds.max() * 1000:.0f}", f"**{seconds.max() / median:.0f}**"
-        rows.append([memory, f"{ann.stored():,}", f"{ann.bits:.1f}", *pauses, f"{recall:.3f}", f"{500 / asking:,.0f}"])
+        held = f"{ann.stored():,}", f"{ann.bits:.1f}"
+        rows.append([name, memory, *held, *pauses, f"{recall:.3f}", f"{500 / asking:,.0f}"])
     headers = [
+        "Data",
         "`memory`",
         "Points",
         "Bits a number",
