@@ -12,6 +12,7 @@ from ..native.jit import CACHE_LINE, Array
 from .mixing import Mixing, restore_mixing
 from .planes import MAX_DEPTH, SIGNATURE_PLANES, UNBIAS, Planes, distortions, importance, plan, plane_order
 from .rough import Rough, rough_plan
+from .rounded_axes import MOST_CAREFUL
 from .transform import GROUP, Projected, Transform, axes_of, leading, make_transform, project, rounding_error, unproject
 
 MAX_BLOCK = 1024
@@ -140,7 +141,8 @@ class Codec:
     def distance_error(self) -> float:
         """The typical error of the L2 distance to a neighbour, in the vectors' own units."""
         rotations = [self.transform, self.mixing.rotation] if self.mixing else [self.transform]
-        errors = (rounding_error(each, self.neighbor_distance) for each in rotations)
+        is_careful = len(self.transform.center) <= MOST_CAREFUL and not self.mixing
+        errors = (rounding_error(each, self.differences, measured=is_careful) for each in rotations)
         return math.sqrt(math.fsum(error * error for error in (self.code_error, *errors))) / self.transform.scale
 
     def state(self) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from ..sampling.scan import Points, scan_sorted
 from .codec import LEAST_VARIANCE, MAX_BLOCK, MOST_VARIANCE, ONE_PASS_DISTANCE, Codec
 from .mixing import Mixing, groups_to_mix, rotation_by
 from .planes import importance
+from .rounded_axes import MOST_CAREFUL, round_carefully, round_plainly
 from .transform import GROUP, Transform, leading, make_transform, project
 
 #: More points than this hardly improve the axes.
@@ -44,16 +45,14 @@ def held_out_count(points: int) -> int:
 
 
 def _evened(axes: Array, seed: int) -> Array:
-    """Rotate each group of axes at random and round them to int8. The axes of a group then have equal variances, and
-    their coordinates are close to normal.
+    """Rotate each group of axes at random. The axes of a group then have equal variances, and their coordinates are
+    close to normal.
     """
     hadamard = np.ones((1, 1), np.float32)
     while len(hadamard) < GROUP:
         hadamard = np.block([[hadamard, hadamard], [hadamard, -hadamard]])
     mixing = hadamard * seeding.signs(seed, "mixing", GROUP)
-    mixed = np.vstack([multiply(mixing, group) for group in axes.reshape(-1, GROUP, axes.shape[1])])
-    rounded: Array = np.rint(mixed * (127 / np.maximum(np.abs(mixed).max(axis=1, keepdims=True), 1e-30)))
-    return rounded.astype(np.int8)
+    return np.vstack([multiply(mixing, group) for group in axes.reshape(-1, GROUP, axes.shape[1])])
 
 
 def _principal_axes(offsets: Array, seed: int) -> Array:
@@ -131,7 +130,7 @@ def _with_mixing(codec: Codec, groups: int, fitted: Array, samples: Sequence[Arr
     """Mix a codec's first groups by the principal axes of the offsets `fitted`. `samples` is as for `_figures`."""
     origin = np.zeros_like(codec.transform.center)
     taken = leading(codec.transform, GROUP * groups)._replace(center=origin, scale=1.0, normalise=False)
-    axes = _evened(_principal_axes(project(taken, frozen(fitted)).coordinates, seed), seed)
+    axes = round_plainly(_evened(_principal_axes(project(taken, frozen(fitted)).coordinates, seed), seed))
     figures = np.array([codec.variances, codec.differences])
     figures[:, :groups] = _figures(rotation_by(axes), [project(taken, frozen(rows)).coordinates for rows in samples])
     order = _by_importance(figures)
@@ -150,7 +149,8 @@ def train(vectors: Array, block: int, normalise: bool, seed: int) -> Codec:
     center, scale, offsets = _standardised(vectors[:TRAINING_POINTS], width)
     held_out = held_out_count(len(offsets))
     blocks = [offsets[held_out:, start : start + block] for start in range(0, width, block)]
-    axes = np.vstack([_evened(_principal_axes(part, seed), seed) for part in blocks])
+    to_int8 = round_carefully if width <= MOST_CAREFUL else round_plainly
+    axes = np.vstack([to_int8(_evened(_principal_axes(part, seed), seed)) for part in blocks])
     starts, origin = np.repeat(np.arange(0, width, block), block // GROUP), np.zeros(width, np.float32)
     samples = offsets[:held_out], _neighbor_differences(offsets)
     order = _by_importance(figures := _figures(make_transform(origin, 1.0, axes, starts, 2, False), samples))
@@ -167,7 +167,7 @@ def flat_codec(center: Array, scale: float, normalise: bool, seed: int) -> Codec
     """A codec that needs no training: eight bits for each number, around `center` (dim,)."""
     padded = np.pad(center, (0, -len(center) % GROUP))
     starts = np.arange(0, len(padded), GROUP)
-    axes = np.tile(_evened(np.eye(GROUP, dtype=np.float32), seed), (len(starts), 1))
+    axes = np.tile(round_plainly(_evened(np.eye(GROUP, dtype=np.float32), seed)), (len(starts), 1))
     variances = np.full(len(starts), 1 / len(padded), np.float32)
     return Codec(
         make_transform(padded, scale, axes, starts, 2, normalise), variances, variances, _FLAT_DEPTH * len(starts)

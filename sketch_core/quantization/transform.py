@@ -64,13 +64,29 @@ def axes_of(transform: Transform) -> Array:
     return unpack(transform.packed)
 
 
-def rounding_error(transform: Transform, distance: float) -> float:
-    """How much rounding the axes and the input typically changes this distance between two vectors of length 1."""
+def _skew(transform: Transform, differences: Array) -> float:
+    """The variance of the change to a squared distance that comes from the axes not being quite orthogonal."""
+    axes, weights = axes_of(transform).astype(np.float64), np.repeat(differences[: len(transform.starts)], GROUP)
+    starts, scales = np.repeat(transform.starts, GROUP), transform.factors * np.sqrt(weights, dtype=np.float64)
+    # The products are whole numbers, and so exact.
+    overlaps = np.triu(axes @ axes.T, 1) * (starts == starts[:, None]) * scales * scales[:, None]
+    return 4 * math.fsum(np.square(overlaps).ravel().tolist())
+
+
+def rounding_error(transform: Transform, differences: Array, measured: bool) -> float:
+    """How much rounding the axes and the input typically changes the distance between two vectors of length 1.
+
+    For each group, `differences` has the mean square of their difference along one axis. The axes' overlaps are
+    `measured`, or else taken to be those of plain rounding.
+    """
     width, block, factors = len(transform.center), 4 * transform.packed.shape[1], transform.factors.astype(np.float64)
+    square = GROUP * math.fsum(differences)
     # Rounding adds a variance of a twelfth of a squared step. An axis of length 1 has steps as large as its factor.
-    of_axes = distance * distance * block / width * math.fsum(factors * factors) / len(factors)
+    of_axes = square * block / width * math.fsum(factors * factors) / len(factors) / 12
+    if measured:
+        of_axes = _skew(transform, differences) / (4 * square)
     step = _USUAL_PEAK / math.sqrt(width) / (127 << LOW_BITS * (transform.passes - 1))
-    return math.sqrt((of_axes + 2 * step * step) / 12)
+    return math.sqrt(of_axes + 2 * step * step / 12)
 
 
 @inlined

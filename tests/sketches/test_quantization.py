@@ -13,6 +13,7 @@ from vecsketch.sketch_core.native.matrix import multiply, orthonormalise
 from vecsketch.sketch_core.quantization import planes, training
 from vecsketch.sketch_core.quantization.codec import Codec
 from vecsketch.sketch_core.quantization.rough import measure_roughly
+from vecsketch.sketch_core.quantization.rounded_axes import round_carefully, round_plainly
 from vecsketch.sketch_core.quantization.training import block_width, train
 from vecsketch.sketch_core.quantization.transform import axes_of, make_transform, project
 from vecsketch.sketch_core.sann.coded.segment import Segment
@@ -47,6 +48,26 @@ def test_products_and_orthogonal_rows_agree_with_numpy():
     np.testing.assert_allclose(multiply(right.T, right, symmetric=True), right.T @ right, atol=1e-3)
     orthonormalise(rows := right[:96].copy())
     np.testing.assert_allclose(np.abs(rows), np.abs(np.linalg.qr(right[:96].T.astype(float))[0].T), atol=0.02)
+
+
+def unit_rows(axes):
+    return axes / np.linalg.norm(axes.astype(np.float64), axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("width", [32, 96, 256])
+def test_careful_rounding_keeps_the_axes_and_leaves_them_more_orthogonal(width):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(width, width)))[0]
+    careful, plain = unit_rows(rounded := round_carefully(axes)), unit_rows(round_plainly(axes))
+    ours, theirs = (each @ each.T - np.eye(width) for each in (careful, plain))
+    assert rounded.min() >= -127
+    assert (careful * axes).sum(axis=1).min() > 0.999
+    assert ours.std() < 0.6 * theirs.std()
+    assert ours[: width // 4, : width // 4].std() < 0.35 * theirs.std()
+
+
+def test_axes_that_round_exactly_stay_as_they_are():
+    axes = np.kron(np.eye(8), [[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
+    np.testing.assert_array_equal(round_carefully(axes / 2), 127 * axes)
 
 
 @pytest.mark.parametrize(("dim", "block"), [(100, 32), (100, 64), (100, 128), (500, 160), (500, 256)])
