@@ -43,13 +43,17 @@ class Mixing(NamedTuple):
         return Mixing(rotation, self.is_mixed[:count].copy())
 
     def apply(self, first: Projected) -> Projected:
-        """The result for what the first transform gave."""
-        count, taken = len(first.tails), GROUP * self.groups
-        second = project(self.rotation, frozen(first.coordinates[:, :taken].copy()))
-        result = np.empty((count, len(self.is_mixed), GROUP), np.float32)
-        for places, own in ((self.is_mixed, second.coordinates), (~self.is_mixed, first.coordinates[:, taken:])):
-            result[:, places] = own.reshape(count, own.shape[1] // GROUP, GROUP)
-        return Projected(result.reshape(count, GROUP * len(self.is_mixed)), first.tails + second.tails)
+        """The result for what the first transform gave, which may be overwritten."""
+        count, taken, result = len(first.tails), GROUP * self.groups, first.coordinates
+        second = project(self.rotation, frozen(result[:, :taken].copy()))
+        # The groups after the last mixed one are already in order, so only those up to it are put together.
+        is_mixed = self.is_mixed[: self.is_mixed.nonzero()[0][-1] + 1]
+        front, end = np.empty((count, len(is_mixed), GROUP), np.float32), GROUP * len(is_mixed)
+        rest = taken + end - second.coordinates.shape[1]
+        for places, own in ((is_mixed, second.coordinates), (~is_mixed, result[:, taken:rest])):
+            front[:, places] = own.reshape(count, own.shape[1] // GROUP, GROUP)
+        result[:, rest - end : rest] = front.reshape(count, end)
+        return Projected(np.ascontiguousarray(result[:, rest - end :]), first.tails + second.tails)
 
     def undo(self, coordinates: Array) -> Array:
         """The first transform's coordinates that have this result."""

@@ -70,7 +70,7 @@ def _principal_axes(offsets: Array, seed: int) -> Array:
     return axes
 
 
-def _sq_lengths(rows: Array) -> Array:
+def sq_lengths(rows: Array) -> Array:
     """Each row's squared length. NumPy's own sums add in an order that depends on the processor."""
     return multiply(np.square(rows), np.ones((rows.shape[1], GROUP), np.float32))[:, 0]
 
@@ -83,7 +83,7 @@ def _standardised(vectors: Array, width: int) -> tuple[Array, float, Array]:
     offsets[:, : len(median)] = vectors / 2 - median / 2
     peaks = np.maximum(np.abs(offsets).max(axis=1), np.float32(1e-37))
     offsets /= peaks[:, None]
-    lengths = np.sqrt(_sq_lengths(offsets)).astype(np.float64) * peaks
+    lengths = np.sqrt(sq_lengths(offsets)).astype(np.float64) * peaks
     typical = min(max(float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0, 1e-37), 1e37)
     offsets *= (peaks / np.maximum(typical, lengths / _WINSORISED)).astype(np.float32)[:, None]
     mean = multiply(np.full((1, len(offsets)), 1 / len(offsets)), offsets)[0]
@@ -114,7 +114,7 @@ def _by_group(coordinates: Array) -> Array:
     groups = (
         coordinates.reshape(len(coordinates), -1, GROUP).transpose(1, 0, 2).reshape(coordinates.shape[1] // GROUP, -1)
     )
-    return np.clip(_sq_lengths(groups) / np.float32(groups.shape[1]), LEAST_VARIANCE, MOST_VARIANCE)
+    return np.clip(sq_lengths(groups) / np.float32(groups.shape[1]), LEAST_VARIANCE, MOST_VARIANCE)
 
 
 def _figures(rotation: Transform, samples: Sequence[Array]) -> Array:

@@ -95,10 +95,14 @@ def test_mixing_the_strongest_axes_of_the_blocks_makes_short_codes_err_less(leng
 def test_a_shortened_mixing_gives_the_first_groups_of_the_whole_one():
     codec = train(decaying(1000, 500), 256, False, 0)
     first = project(codec.transform, frozen(decaying(5, 500, seed=1)))
+    whole = codec.mixing.apply(first._replace(coordinates=first.coordinates.copy())).coordinates
+    is_mixed, width = np.repeat(codec.mixing.is_mixed, 32), 32 * codec.mixing.groups
+    mixed = project(codec.mixing.rotation, frozen(first.coordinates[:, :width].copy())).coordinates
+    np.testing.assert_array_equal(whole[:, is_mixed], mixed)
+    np.testing.assert_array_equal(whole[:, ~is_mixed], first.coordinates[:, width:])
     for count in range(1, len(codec.mixing.is_mixed) + 1):
-        taken = first._replace(coordinates=first.coordinates[:, : 32 * codec.mixing.split(count)[0]])
-        shortened = codec.mixing.shortened(count).apply(taken).coordinates
-        np.testing.assert_array_equal(shortened, codec.mixing.apply(first).coordinates[:, : 32 * count])
+        taken = first._replace(coordinates=first.coordinates[:, : 32 * codec.mixing.split(count)[0]].copy())
+        np.testing.assert_array_equal(codec.mixing.shortened(count).apply(taken).coordinates, whole[:, : 32 * count])
 
 
 @pytest.mark.parametrize("length", [7, 8, 23, 24, 30])

@@ -20,6 +20,7 @@ from ...common.ids import Ids
 from ...common.window import MAX_TIME
 from ...native.jit import Array, frozen
 from ...quantization.codec import Codec
+from ...quantization.halving import train_whole_or_halved
 from ...quantization.training import TRAINING_POINTS, flat_codec, train
 from ...sampling.ascending_ids import order_of_arrival
 from ...sampling.drops import HASH_RANGE
@@ -63,7 +64,10 @@ class Settings(NamedTuple):
 
     def learn(self, vectors: Array, first: bool) -> Codec:
         """The codec for a sample of stored vectors in random order."""
-        return train(vectors, codec_block(self.dim, self.memory, first), self.normalise, self.seed)
+        block = codec_block(self.dim, self.memory, first)
+        if first:
+            return train_whole_or_halved(vectors, block, self.memory, self.normalise, self.seed)
+        return train(vectors, block, self.normalise, self.seed)
 
 
 class CodedStorage(LogStorage):
