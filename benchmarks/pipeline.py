@@ -61,19 +61,25 @@ def single_records(rig, report, vectors):
     count = report.pick(1_500_000, 10_000_000)
     topic = fill(rig, "single", count, lambda n: binary(str(n), vectors[n % len(vectors)]), partitions=4)
     faust = peer_rate(rig, "faust", topic, count, report.pick(5, 15))
-    bare = max(peer_rate(rig, "bare", topic, count, report.pick(5, 15)) for _ in range(3))
+
+    def two_passes():
+        return [peer_rate(rig, "bare", topic, count, report.pick(5, 15)) for _ in range(2)]
+
+    # The passes lie before, between and after the workers, so that one slow spell of the machine cannot hit them all.
+    passes = two_passes()
     samples = worker_samples(rig, "single", {"dim": 128, "window": "1h"}, count)
     early, late, peak = resident_near(samples, count / 10), resident_near(samples, count), max(s[2] for s in samples)
     row = [f"{early / 1e6:.0f} MB", f"{late / 1e6:.0f} MB", f"{late / early - 1:+.1%}", f"{peak / 1e6:.0f} MB"]
     report.table("resident", [f"At {count // 10:,} records", f"At {count:,}", "Change", "Highest sample"], [row])
-    part = min(count, 3_000_000)
+    part, passes = min(count, 3_000_000), passes + two_passes()
     churning = worker_samples(rig, "churn", {"topics": [topic], "dim": 128, "window": 100_000}, part)
+    bare = max(passes + two_passes())
     # Checkpoints go by the clock, and so would weigh more on the worker that needs fewer turns.
     stream, unsaved = {"topics": [topic], "dim": 128, "window": "1h"}, {"redis": {"checkpoint_every": "1h"}}
     scored, unscored = side_by_side(rig, part, (stream | {"scores": {}}, unsaved), (stream, unsaved))
     return [
         ("One vector a record", rate(samples), "stock Faust `take()`, decode only", faust),
-        ("The same", rate(samples), "bare confluent-kafka loop, decode only, best of three passes", bare),
+        ("The same", rate(samples), "bare confluent-kafka loop, decode only, best of six passes", bare),
         (f"Its first {FILLING:,}, all stored", rate([s for s in samples if s[1] <= FILLING]), "the same loop", bare),
         ("Every vector stored and expired (`window = 100000`)", rate(churning), "the same loop", bare),
         ("One vector a record, with a score for each", rate(scored), "the worker without scores", rate(unscored)),
