@@ -1,4 +1,4 @@
-"""Matrix products and orthogonalisation that add in one fixed order, which BLAS does not promise."""
+"""Matrix products and orthogonalisation that add in one fixed order, which BLAS and NumPy do not promise."""
 
 import numpy as np
 
@@ -10,10 +10,10 @@ _HEIGHT, _DEPTH = 256, 128
 
 
 @compiled
-def _multiply(left: Array, right: Array, out: Array, symmetric: bool, panel: Array) -> None:
+def _multiply(left: Array, right: Array, out: Array, panel: Array) -> None:
     """Add the product of `left` (rows, depth) and `right` (depth, width) to `out`, four rows by 16 columns at a time.
 
-    If the product is `symmetric`, what lies below the diagonal is mostly left out. `panel` is scratch space.
+    `panel` is scratch space.
     """
     width = right.shape[1]
     for first in range(0, len(right), _DEPTH):
@@ -22,7 +22,7 @@ def _multiply(left: Array, right: Array, out: Array, symmetric: bool, panel: Arr
             # Where they are, a column's numbers would all compete for a few places in the cache.
             for j in range(depth):
                 store(panel, j * LANES, load(right, (first + j) * width + column))
-            for row in range(0, column + LANES if symmetric else len(left), 4):
+            for row in range(0, len(left), 4):
                 a = b = c = d = floats(0.0)
                 w, x, y, z = left[row, first:], left[row + 1, first:], left[row + 2, first:], left[row + 3, first:]
                 for j in range(depth):
@@ -39,17 +39,64 @@ def _zeros(rows: int, width: int) -> Array:
     return aligned(rows * width).reshape(rows, width)
 
 
-def multiply(left: Array, right: Array, symmetric: bool = False) -> Array:
-    """The product of two matrices, in float32. The width of `right` must be a multiple of 16. It takes half the time
-    if it is known to be `symmetric`.
-    """
+def multiply(left: Array, right: Array) -> Array:
+    """The product of two matrices, in float32. The width of `right` must be a multiple of 16."""
     padded = np.zeros((len(left) + -len(left) % 4, len(right)), np.float32)
     padded[: len(left)], out = left, _zeros(len(padded), right.shape[1])
     right, panel = frozen(np.ascontiguousarray(right, np.float32)), aligned(_DEPTH * LANES)
-    height = len(padded) if symmetric else _HEIGHT
-    for first in range(0, len(padded), height):
-        _multiply(padded[first : first + height], right, out[first : first + height], symmetric, panel)
-    return np.triu(out) + np.triu(out, 1).T if symmetric else out[: len(left)]
+    for first in range(0, len(padded), _HEIGHT):
+        _multiply(padded[first : first + _HEIGHT], right, out[first : first + _HEIGHT], panel)
+    return out[: len(left)]
+
+
+@compiled
+def _gram(rows: Array, start: int, out: Array, panels: Array) -> None:
+    """Add the products on and above the diagonal to `out`, and a few below it. Each of the `panels` is scratch space
+    for sixteen columns.
+    """
+    for first in range(0, len(rows), _DEPTH):
+        depth = min(_DEPTH, len(rows) - first)
+        for j in range(depth):
+            for number in range(len(panels)):
+                store(panels[number], j * LANES, load(rows[first + j], start + number * LANES))
+        for number, panel in enumerate(panels):
+            for row in range(0, (number + 1) * LANES, 4):
+                a = b = c = d = floats(0.0)
+                ours = panels[row // LANES, row % LANES :]
+                for j in range(depth):
+                    theirs, four = load(panel, j * LANES), ours[np.uint64(j * LANES) :]
+                    a, b = a + theirs * floats(four[0]), b + theirs * floats(four[1])
+                    c, d = c + theirs * floats(four[2]), d + theirs * floats(four[3])
+                for i, sums in enumerate((a, b, c, d)):
+                    store(out[row + i], number * LANES, load(out[row + i], number * LANES) + sums)
+
+
+def gram(rows: Array, start: int, width: int) -> Array:
+    """The products of `width` columns of the read-only `rows` with each other, from `start` on. Columns beyond the last
+    count as zeros. All widths must be multiples of 16.
+    """
+    out = _zeros(width, width)
+    _gram(rows, start, out, _zeros(min(width, rows.shape[1] - start) // LANES, _DEPTH * LANES))
+    return np.triu(out) + np.triu(out, 1).T
+
+
+@compiled
+def _add_squares(rows: Array, sums: Array) -> None:
+    whole = rows.shape[1] - rows.shape[1] % LANES
+    for number, row in enumerate(rows):
+        squares = floats(0.0)
+        for i in range(0, whole, LANES):
+            squares = squares + load(row, i) * load(row, i)
+        sums[number] = total(squares)
+        for rest in row[whole:]:
+            sums[number] += rest * rest
+
+
+def sq_lengths(rows: Array) -> Array:
+    """Each row's squared length, in float32."""
+    sums = np.empty(len(rows), np.float32)
+    _add_squares(frozen(np.ascontiguousarray(rows, np.float32)), sums)
+    return sums
 
 
 @inlined

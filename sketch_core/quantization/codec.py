@@ -9,11 +9,12 @@ import numpy as np
 
 from ..common.base import State, stored_array, stored_counts
 from ..native.jit import CACHE_LINE, Array
+from .inverse import unproject
 from .mixing import Mixing, restore_mixing
 from .planes import MAX_DEPTH, SIGNATURE_PLANES, UNBIAS, Planes, distortions, importance, plan, plane_order
 from .rough import Rough, rough_plan
-from .rounded_axes import MOST_CAREFUL
-from .transform import GROUP, Projected, Transform, axes_of, leading, make_transform, project, rounding_error, unproject
+from .rounded_axes import is_worth_care
+from .transform import GROUP, Projected, Transform, axes_of, leading, make_transform, project, rounding_error
 
 MAX_BLOCK = 1024
 LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e3
@@ -66,7 +67,8 @@ class Codec:
 
     def unproject(self, coordinates: Array, dim: int) -> Array:
         """The vectors (count, dim) that have these coordinates, and no part outside the axes."""
-        return unproject(self.transform, self.mixing.undo(coordinates) if self.mixing else coordinates, dim)
+        unmixed = self.mixing.undo(coordinates, self.transform.passes) if self.mixing else coordinates
+        return unproject(self.transform, unmixed, dim)
 
     @cached_property
     def planes(self) -> Planes:
@@ -141,7 +143,7 @@ class Codec:
     def distance_error(self) -> float:
         """The typical error of the L2 distance to a neighbour, in the vectors' own units."""
         rotations = [self.transform, self.mixing.rotation] if self.mixing else [self.transform]
-        is_careful = len(self.transform.center) <= MOST_CAREFUL and not self.mixing
+        is_careful = is_worth_care(len(self.transform.center))
         errors = (rounding_error(each, self.differences, measured=is_careful) for each in rotations)
         return math.sqrt(math.fsum(error * error for error in (self.code_error, *errors))) / self.transform.scale
 

@@ -9,9 +9,10 @@ import math
 import numpy as np
 
 from ..native.jit import Array, frozen
-from ..native.matrix import multiply
+from ..native.matrix import multiply, sq_lengths
 from .codec import Codec
-from .training import sq_lengths, train
+from .training import fit
+from .training_sample import training_sample
 from .transform import GROUP, project
 
 # Two blocks are tried from this width, if the axes of one would take this share of the memory.
@@ -46,9 +47,10 @@ def bits_coded_twice(codec: Codec, vectors: Array) -> float:
 
 def train_whole_or_halved(vectors: Array, block: int, memory: int, normalise: bool, seed: int) -> Codec:
     """As `train`, but with two blocks in place of one where that is the better use of the `memory`."""
+    sample = training_sample(vectors)
     if vectors.shape[1] <= block and block >= _LEAST_WIDTH and block * block >= _LEAST_SHARE * memory:
         half = GROUP * -(-block // (2 * GROUP))
-        halved = train(vectors, half, normalise, seed)
+        halved = fit(sample, half, normalise, seed)
         if bits_coded_twice(halved, vectors) < _BITS * block * (block * block - 2 * half * half) / memory:
             return halved
-    return train(vectors, block, normalise, seed)
+    return fit(sample, block, normalise, seed)

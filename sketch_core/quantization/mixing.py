@@ -11,7 +11,8 @@ import numpy as np
 
 from ..common.base import State, stored_array
 from ..native.jit import Array, frozen
-from .transform import GROUP, Projected, Transform, axes_of, make_transform, project, unproject
+from .inverse import groups_of, unproject
+from .transform import GROUP, Projected, Transform, axes_of, make_transform, project
 
 _MOST_GROUPS = 8
 # Its axes may take this share of the bytes that the first transform's do.
@@ -55,11 +56,10 @@ class Mixing(NamedTuple):
         result[:, rest - end : rest] = front.reshape(count, end)
         return Projected(np.ascontiguousarray(result[:, rest - end :]), first.tails + second.tails)
 
-    def undo(self, coordinates: Array) -> Array:
-        """The first transform's coordinates that have this result."""
-        is_mixed = np.repeat(self.is_mixed, GROUP)
-        taken = unproject(self.rotation, coordinates[:, is_mixed], GROUP * self.groups)
-        return np.hstack([taken, coordinates[:, ~is_mixed]])
+    def undo(self, coordinates: Array, passes: int) -> Array:
+        """The coordinates that have this result, as exactly as a first transform with these `passes` needs them."""
+        mixed, others = (groups_of(coordinates, np.flatnonzero(each)) for each in (self.is_mixed, ~self.is_mixed))
+        return np.hstack([unproject(self.rotation._replace(passes=passes), mixed, GROUP * self.groups), others])
 
     def state(self) -> dict[str, Array]:
         """The mixing as named arrays."""

@@ -7,10 +7,14 @@ import numpy as np
 
 from ..native.jit import Array, allocating, inlined
 
-#: Up to this many dimensions, it costs little to choose the rounding with care.
-MOST_CAREFUL = 256
+_MOST_CAREFUL = 256
 # A step must shorten an axis's squared overlap by this much, which is far above float32's noise.
 _LEAST_GAIN = 0.01
+
+
+def is_worth_care(width: int) -> bool:
+    """Whether vectors are so narrow that `round_carefully` costs little. Their codecs have no mixing."""
+    return width <= _MOST_CAREFUL
 
 
 def round_plainly(axes: Array) -> Array:

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..native.jit import Array, allocating, frozen, inlined, signed
-from ..native.matrix import multiply
+from ..native.jit import Array, allocating, inlined, signed
 from ..native.padded import normalise_in_place, pad_into
 from ..native.simd import LANES, floats, greatest, least, load, prefetch, store, total
 from .exact_products import GROUP as GROUP
@@ -152,20 +151,3 @@ def project(transform: Transform, vectors: Array, rows: Array | None = None) -> 
     out, tails = np.empty((len(rows), len(transform.factors)), np.float32), np.empty(len(rows), np.float32)
     _project(transform, vectors, rows, out, tails)
     return Projected(out, tails)
-
-
-def unproject(transform: Transform, coordinates: Array, dim: int) -> Array:
-    """The vectors (count, dim) that have these coordinates, and no part outside the axes."""
-    axes = axes_of(transform) * transform.factors[:, None]
-    blocks, block = np.repeat(transform.starts, GROUP), axes.shape[1]
-    rotation = transform._replace(center=np.zeros_like(transform.center), scale=1.0, normalise=False)
-    offsets, missing = np.zeros((len(coordinates), len(transform.center)), np.float32), coordinates
-    # The rounded axes are not quite orthogonal, so each further round corrects what the one before got wrong.
-    for round_number in range(1 + transform.passes):
-        if round_number:
-            missing = coordinates - project(rotation._replace(passes=2), frozen(offsets)).coordinates
-        for start in np.unique(blocks).tolist():
-            offsets[:, start : start + block] += multiply(missing[:, blocks == start], axes[blocks == start])
-    vectors = offsets[:, :dim] / np.float64(transform.scale) + transform.center[:dim]
-    most = np.finfo(np.float32).max
-    return frozen(np.clip(vectors, -most, most).astype(np.float32))

@@ -9,7 +9,7 @@ from ..common.ids import Ids, id_texts
 from ..common.seeding import uniforms
 from ..native.jit import frozen
 from ..quantization.codec import Codec
-from ..quantization.training import TRAINING_POINTS
+from ..quantization.training_sample import TRAINING_POINTS
 from .coded.budget import head_points
 from .coded.storage import CodedStorage, Settings
 from .grouped_rows import GroupedRows

@@ -9,9 +9,10 @@ from scipy.stats import norm
 from vecsketch.sketch_core.exact import exact_distances
 from vecsketch.sketch_core.native.column import Column
 from vecsketch.sketch_core.native.jit import CACHE_LINE, frozen
-from vecsketch.sketch_core.native.matrix import multiply, orthonormalise
+from vecsketch.sketch_core.native.matrix import gram, multiply, orthonormalise, sq_lengths
 from vecsketch.sketch_core.quantization import planes, training
 from vecsketch.sketch_core.quantization.codec import Codec
+from vecsketch.sketch_core.quantization.inverse import unproject
 from vecsketch.sketch_core.quantization.rough import measure_roughly
 from vecsketch.sketch_core.quantization.rounded_axes import round_carefully, round_plainly
 from vecsketch.sketch_core.quantization.training import block_width, train
@@ -45,7 +46,9 @@ def test_products_and_orthogonal_rows_agree_with_numpy():
     left, right = VECTORS[:301, :7].T, VECTORS[:301, :96]
     np.testing.assert_allclose(multiply(left, right), left @ right, atol=1e-3)
     np.testing.assert_allclose(multiply(right, right[:96]), right @ right[:96], atol=1e-3)
-    np.testing.assert_allclose(multiply(right.T, right, symmetric=True), right.T @ right, atol=1e-3)
+    beyond = np.pad(right[:, 32:], ((0, 0), (0, 16)))
+    np.testing.assert_allclose(gram(frozen(right.copy()), 32, 80), beyond.T @ beyond, atol=1e-3)
+    np.testing.assert_allclose(sq_lengths(left), np.square(left).sum(axis=1), rtol=1e-5)
     orthonormalise(rows := right[:96].copy())
     np.testing.assert_allclose(np.abs(rows), np.abs(np.linalg.qr(right[:96].T.astype(float))[0].T), atol=0.02)
 
@@ -79,6 +82,21 @@ def test_the_axes_keep_distances_and_can_be_undone(dim, block):
     assert np.abs(codec.unproject(coordinates, dim) - fresh).max() < 0.002 / scale
     np.testing.assert_array_equal(codec.project(fresh[7:8]).coordinates[0], coordinates[7])
     np.testing.assert_array_equal(codec.leading_coordinates(fresh, 96), coordinates[:, :96])
+
+
+@pytest.mark.parametrize(("passes", "limit"), [(1, 1e-3), (2, 1e-4)])
+@pytest.mark.parametrize(("block", "length"), [(160, 7), (256, 7), (256, 100), (512, 100)])
+def test_the_way_back_agrees_with_the_pseudo_inverse(block, length, passes, limit):
+    transform = train(decaying(1000, 500), block, False, 0).shortened(length).transform._replace(passes=passes)
+    coordinates = project(transform, frozen(decaying(300, 500, seed=1))).coordinates
+    axes, width = np.zeros((len(transform.factors), len(transform.center))), len(transform.center)
+    for row, axis, start in zip(axes, unit_rows(axes_of(transform)), transform.starts.repeat(32), strict=True):
+        row[start : start + block] = axis
+    vectors = unproject(transform, coordinates, width)
+    errors = (vectors - transform.center) * transform.scale - coordinates @ np.linalg.pinv(axes).T
+    assert np.sqrt(np.square(errors).sum(axis=1).mean()) < limit
+    np.testing.assert_array_equal(unproject(transform, coordinates[-1:], width)[0], vectors[-1])
+    assert unproject(transform, coordinates[:0], 500).shape == (0, 500)
 
 
 @pytest.mark.parametrize("length", [7, 14])
@@ -147,10 +165,12 @@ def rough_errors(segment, queries):
 @pytest.mark.parametrize("length", [7, 12, 21, 30])
 @pytest.mark.parametrize("scale", [1, 30])
 def test_a_rough_distance_errs_no_more_than_it_says(length, scale):
-    segment = segment_of(train(VECTORS, 128, False, 0), FRESH)
-    segment.resize(np.ones(len(FRESH), np.uint8), 0, length)
+    # Far queries lie in one direction and so round alike. Each codec then gives about one draw of their error.
+    segments = [segment_of(train(VECTORS, 128, False, seed), FRESH) for seed in range(12)]
+    for segment in segments:
+        segment.resize(np.ones(len(FRESH), np.uint8), 0, length)
     # The queries are copies of the points, or like them, or far away.
-    deviations = rough_errors(segment, FRESH[291:311] * np.float32(scale))
+    deviations = np.array([rough_errors(segment, FRESH[291:311] * np.float32(scale)) for segment in segments])
     assert 0.05 < np.sqrt(np.mean(deviations**2)) < 1
     assert np.mean(deviations > 3) < 0.001
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...common import seeding
 from ...native.jit import Array, frozen
 from ...quantization.codec import Codec
-from ...quantization.training import TRAINING_POINTS, held_out_count
+from ...quantization.training_sample import TRAINING_POINTS, held_out_count
 from .segment import Segment
 
 # A codec learns from up to this many older points for each new one, so that it suits both kinds.

@@ -21,7 +21,8 @@ from ...common.window import MAX_TIME
 from ...native.jit import Array, frozen
 from ...quantization.codec import Codec
 from ...quantization.halving import train_whole_or_halved
-from ...quantization.training import TRAINING_POINTS, flat_codec, train
+from ...quantization.training import flat_codec, train
+from ...quantization.training_sample import TRAINING_POINTS
 from ...sampling.ascending_ids import order_of_arrival
 from ...sampling.drops import HASH_RANGE
 from ...sampling.point_log import Reserve, Visibility
