@@ -14,7 +14,7 @@ from .lsh import LSH
 MAX_CELLS_IN_A_ROW = 2**16
 MAX_CELLS = 2**26
 # Hash this many values at a time: it bounds scratch memory and keeps it in the cache.
-_SLICE_VALUES = 2**15
+_SLICE_VALUES = 2**17
 
 
 class HashedSketch(Sketch):

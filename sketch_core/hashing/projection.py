@@ -15,7 +15,7 @@ import numpy as np
 
 from ..common import seeding
 from ..native.jit import Array, inlined
-from ..native.simd import LANES, floats, hadamard16, load, store
+from ..native.simd import LANES, floats, hadamard16, load, multiply_add, store
 
 BLOCK = 64
 _ROUNDS = 2
@@ -109,10 +109,11 @@ def project_gaussian(work: Array, rotations: Array, signs: Array, out: Array) ->
         first = block * len(work)
         a = b = c = d = floats(0.0)
         for i in range(0, len(work), BLOCK):
-            a = a + load(work, i) * load(signs, first + i)
-            b = b + load(work, i + LANES) * load(signs, first + i + LANES)
-            c = c + load(work, i + 2 * LANES) * load(signs, first + i + 2 * LANES)
-            d = d + load(work, i + 3 * LANES) * load(signs, first + i + 3 * LANES)
+            # Multiplying by 1 or -1 is exact, so fusing it with the sum changes no bit.
+            a = multiply_add(load(work, i), load(signs, first + i), a)
+            b = multiply_add(load(work, i + LANES), load(signs, first + i + LANES), b)
+            c = multiply_add(load(work, i + 2 * LANES), load(signs, first + i + 2 * LANES), c)
+            d = multiply_add(load(work, i + 3 * LANES), load(signs, first + i + 3 * LANES), d)
         _store_block(out, block * BLOCK, a, b, c, d)
 
 

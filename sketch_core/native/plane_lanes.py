@@ -9,14 +9,12 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from .byte_tiles import _pair_products, _short_pair_products
 from .nibbles import _look_up_portably
 from .simd import (
     _BYTES,
     _I32,
     _WORDS,
     LANES,
-    _add_byte_products,
     _call,
     _has,
     _on_bytes,
@@ -26,8 +24,6 @@ from .simd import (
     _words,
 )
 
-#: While each two adjacent signed bytes add up to at most this, either way, `add_small_products` is exact.
-MOST_PAIR_SUM = 128
 _FOUR = ir.VectorType(_I32, 4)
 
 
@@ -95,16 +91,3 @@ def negated_unless(_typing: Any, bits: Any, numbers: Any) -> Any:
         return builder.select(builder.icmp_unsigned("==", wanted, _BYTES(None)), builder.neg(value), value)
 
     return _on_bytes(_words, 2, emit)
-
-
-@_operation
-def add_small_products(_typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
-    """As `add_byte_products`, but quicker, if the products add up in pairs within 16 bits, as for bytes below 128."""
-
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        if _has(context, "avx512vnni") or not _has(context, "avx2"):
-            return _add_byte_products(context, builder, *values)
-        pairs = _pair_products(context, builder, *values[1:])
-        return builder.add(values[0], _short_pair_products(context, builder, pairs, pairs.type([1] * 2 * LANES)))
-
-    return _words(_words, _words, _words), generate

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..native.bit_planes import bit_plane
-from ..native.jit import Array, compiled, inlined, signed
+from ..native.jit import Array, allocating, compiled, inlined, signed
 from ..native.narrow import number_at
 from ..native.simd import (
     LANES,
@@ -48,6 +48,7 @@ from .transform import GROUP, Projected
 #: Each field of the header: its lowest bit, its width, its bits of mantissa, and the exponent of its least value.
 _LENGTH, _GAIN, _SPREAD = (18, 14, 8, -22), (12, 6, 3, -4), (7, 5, 3, -2)
 _EXCESS_BITS, _LEAST_EXCESS, _EXCESS_STEP = 7, 0.75, 1 / 256
+_TILE = 16
 
 
 class Codes(NamedTuple):
@@ -140,12 +141,8 @@ def _fit(planes: Planes, point: Array, tail: float) -> tuple[float, float]:
 
 
 @inlined
-def _encode(planes: Planes, point: Array, tail: float, code: Array) -> None:
-    square, fitted = _fit(planes, point, tail)
-    header = _as_field(np.sqrt(square), _LENGTH)
-    length = _one_field(header, _LENGTH)
-    header |= _as_field(fitted / length, _GAIN)
-    gain = length * _one_field(header, _GAIN)
+def _encode(planes: Planes, point: Array, gain: float, code: Array) -> tuple[float, float]:
+    """Write the planes of a code. Returns the two sums that `_finished` needs."""
     along = error = floats(0.0)
     for group in range(len(planes.depths)):
         constants, depth, scanned = planes.groups[group], planes.depths[group], signed(planes.signature_depths[group])
@@ -163,26 +160,49 @@ def _encode(planes: Planes, point: Array, tail: float, code: Array) -> None:
                 level = t * floats(constants[SLOPE] * gain)
                 shrunk = level * floats(constants[SHRINK])
                 along, error = along + value * (level - value), error + shrunk * (shrunk - value - value)
+    return total(along), total(error)
+
+
+@inlined
+def _header(square: float, fitted: float) -> int:
+    """The header's first two fields, from what `_fit` gave."""
+    header = _as_field(np.sqrt(square), _LENGTH)
+    return header | _as_field(fitted / _one_field(header, _LENGTH), _GAIN)
+
+
+@inlined
+def _finished(planes: Planes, header: int, square: float, along: float, error: float) -> int:
+    """The header with its other two fields."""
+    length = _one_field(header, _LENGTH)
     scale = float(length) * float(length)
     # The mean of the true and the stored squared length makes up for the rounding of the second.
-    steps = (((square + scale) / 2 + total(along)) / scale - _LEAST_EXCESS) / _EXCESS_STEP
-    spread = np.sqrt(max(square + total(error), 0.0) / (scale * planes.signature_error))
-    code[0] = header | _as_field(spread, _SPREAD) | signed(min(max(steps + 0.5, 0), (1 << _EXCESS_BITS) - 1))
+    steps = (((square + scale) / 2 + along) / scale - _LEAST_EXCESS) / _EXCESS_STEP
+    spread = np.sqrt(max(square + error, 0.0) / (scale * planes.signature_error))
+    return header | _as_field(spread, _SPREAD) | signed(min(max(steps + 0.5, 0), (1 << _EXCESS_BITS) - 1))
 
 
-@compiled
+@allocating
 def encode(planes: Planes, points: Projected, signatures: Array, rest: Array, first: int, code: Array) -> None:
     """Write the points' `signatures` (count + 1, 8), and their other planes to `rest` from row `first` on.
 
-    `code` is scratch space.
+    `code` is scratch space. Each step is taken for a few points in turn, so that none waits for the one before it.
     """
-    width = planes.length - SIGNATURE_PLANES
-    for i in range(len(points.tails)):
-        _encode(planes, points.coordinates[i], float(points.tails[i]), code)
-        # A store may run over into the next row, which is not in use yet.
-        store(signatures, i * SIGNATURE_WORDS, load(code, 0))
-        for j in range(0, width, LANES):
-            store(rest, (first + i) * width + j, load(code, SIGNATURE_WORDS + j))
+    width, fitted, headers = planes.length - SIGNATURE_PLANES, np.empty(_TILE), np.empty(_TILE, np.int64)
+    squares, along, errors = np.empty((3, _TILE), np.float32)
+    for start in range(0, len(points.tails), _TILE):
+        count = min(_TILE, len(points.tails) - start)
+        for i in range(count):
+            squares[i], fitted[i] = _fit(planes, points.coordinates[start + i], points.tails[start + i])
+        for i in range(count):
+            headers[i] = _header(squares[i], fitted[i])
+        for i in range(count):
+            along[i], errors[i] = _encode(planes, points.coordinates[start + i], gain_of(headers[i]), code)
+            # A store may run over into the next row, which is not in use yet.
+            store(signatures, (start + i) * SIGNATURE_WORDS, load(code, 0))
+            for j in range(0, width, LANES):
+                store(rest, (first + start + i) * width + j, load(code, SIGNATURE_WORDS + j))
+        for i in range(count):
+            signatures[start + i, 0] = _finished(planes, headers[i], squares[i], along[i], errors[i])
 
 
 @inlined

@@ -13,23 +13,19 @@ import numpy as np
 
 from ..native.byte_tiles import reads_wide, tile_products
 from ..native.jit import Array, aligned, allocating, inlined, signed
-from ..native.plane_lanes import MOST_PAIR_SUM, add_small_products
 from ..native.set_bits import append_bits
 from ..native.simd import (
     LANES,
     add_byte_products,
-    below,
     floats,
     floor,
-    greatest,
-    largest,
     load,
-    magnitude,
     store,
     store_low_bytes,
     total,
     words,
 )
+from ..native.small_products import add_small_products, four_small_sums, large_pairs
 
 #: Axes come in groups of this many, so that one bit of each fills a word.
 GROUP = 32
@@ -60,6 +56,8 @@ class Rounded(NamedTuple):
 
     #: How many bytes each number is rounded to.
     passes: int
+    #: How many numbers a block has.
+    block: int
     high: Array
     #: If pairs are split, this holds their second numbers instead.
     low: Array
@@ -78,7 +76,7 @@ def room_for(count: int, width: int, block: int, passes: int) -> Rounded:
     both, wide = np.empty((2, count, width), np.int8), np.empty((count, width), np.int16)
     steps, excesses = np.empty(count, np.float32), np.empty((count, width // block), np.int32)
     split, ends = np.empty((count, width // 4 + LANES), np.int32), np.empty((count, width // block + 1), np.int32)
-    return Rounded(passes, both[0], both[1], wide, steps, excesses, split, ends)
+    return Rounded(passes, block, both[0], both[1], wide, steps, excesses, split, ends)
 
 
 @inlined
@@ -93,28 +91,23 @@ def _split_pairs(rounded: Rounded, row: int) -> None:
     blocks, count = rounded.excesses.shape[1], signed(0)
     rounded.split_ends[row, 0] = 0
     for block in range(blocks):
-        end = (block + 1) * len(high) // blocks
-        for at in range(block * len(high) // blocks, end, LANES):
+        so_far = high[: (block + 1) * rounded.block // 4]
+        for at in range(block * rounded.block // 4, len(so_far), LANES):
             # A load past the last row's end reads the start of `low`.
-            first = add_small_products(words(0), words(0x0101), load(high, at))
-            second = add_small_products(words(0), words(0x01010000), load(high, at))
-            most = greatest(greatest(first, words(0) - first), greatest(second, words(0) - second))
-            count = append_bits(split, count, at, below(words(MOST_PAIR_SUM), most) & (1 << min(end - at, LANES)) - 1)
+            count = append_bits(split, count, at, large_pairs(so_far, at))
         rounded.split_ends[row, block + 1] = count
     for at in split[:count]:
         high[at], low[at] = high[at] & _FIRSTS, high[at] & ~_FIRSTS
 
 
 @inlined
-def round_into(rounded: Rounded, row: int, vector: Array) -> None:
-    """Round a vector, and write it to a row of `rounded`."""
-    peak, blocks, low_bits = floats(1e-30), rounded.excesses.shape[1], LOW_BITS * (rounded.passes - 1)
-    for i in range(0, len(vector), LANES):
-        peak = greatest(peak, magnitude(load(vector, i)))
-    step, high, low = largest(peak) / np.float32(127 << low_bits), rounded.high[row], rounded.low[row]
+def round_into(rounded: Rounded, row: int, vector: Array, peak: np.float32) -> None:
+    """Round a vector whose numbers are at most `peak` either way, and write it to a row of `rounded`."""
+    blocks, low_bits = rounded.excesses.shape[1], LOW_BITS * (rounded.passes - 1)
+    step, high, low = peak / np.float32(127 << low_bits), rounded.high[row], rounded.low[row]
     for block in range(blocks):
         sums = words(0)
-        for i in range(block * len(vector) // blocks, (block + 1) * len(vector) // blocks, LANES):
+        for i in range(block * rounded.block, (block + 1) * rounded.block, LANES):
             steps = words(floor(load(vector, i) * floats(np.float32(1) / step) + floats(0.5))) * load(_SIGNS, 0)
             store_low_bytes(high, i, steps >> words(low_bits))
             if low_bits:
@@ -137,15 +130,16 @@ class Group(NamedTuple):
     packed: Array
     factors: Array
     number: int
-    #: Where its block starts in a vector.
+    #: Where its block starts in a vector, and that block's number.
     start: int
+    block: int
     #: It has a row for each rounded vector, and a column for each axis.
     out: Array
 
 
 @inlined
 def _put(group: Group, rounded: Rounded, row: int, sums: tuple[Any, Any]) -> None:
-    excess = words(rounded.excesses[row, group.start // (4 * group.packed.shape[1])])
+    excess = words(rounded.excesses[row, group.block])
     for at, own in ((group.number * GROUP, sums[0]), (group.number * GROUP + LANES, sums[1])):
         store(group.out[row], at, floats(own - excess) * load(group.factors, at) * floats(rounded.steps[row]))
 
@@ -154,7 +148,7 @@ def _put(group: Group, rounded: Rounded, row: int, sums: tuple[Any, Any]) -> Non
 def _put_with_seconds(group: Group, rounded: Rounded, row: int, sums: tuple[Any, Any]) -> None:
     """Add the products of the numbers that were split off."""
     (left, right), packed, seconds = sums, group.packed, rounded.low[row].view(np.int32)
-    ends = rounded.split_ends[row, group.start // (4 * packed.shape[1]) :]
+    ends = rounded.split_ends[row, group.block :]
     for place in rounded.split[row, ends[0] : ends[1]]:
         at, four = (group.number * packed.shape[1] + place - group.start // 4) * GROUP, words(seconds[np.uint32(place)])
         left = add_small_products(left, load(packed, at), four)
@@ -164,16 +158,13 @@ def _put_with_seconds(group: Group, rounded: Rounded, row: int, sums: tuple[Any,
 
 @inlined
 def _four_with_split_pairs(group: Group, rounded: Rounded, row: int) -> None:
-    axes, fours, place = group.packed[group.number], rounded.high[row : row + 4].view(np.int32), group.number * GROUP
+    axes, place = group.packed[group.number], group.number * GROUP
+    fours, block = rounded.high[row : row + 4].view(np.int32), slice(group.start // 4, group.start // 4 + len(axes))
+    own = fours[0][block], fours[1][block], fours[2][block], fours[3][block]
     # AVX2 has the registers for sixteen axes at a time, so their sums wait in the output.
     waiting = group.out[row : row + 4].view(np.int32)
     for half in range(0, GROUP, LANES):
-        a = b = c = d = words(0)
-        for j in range(len(axes)):
-            lanes, at = load(axes, j * GROUP + half), np.uint64(group.start // 4 + j)
-            a, b = add_small_products(a, lanes, words(fours[0, at])), add_small_products(b, lanes, words(fours[1, at]))
-            c, d = add_small_products(c, lanes, words(fours[2, at])), add_small_products(d, lanes, words(fours[3, at]))
-        for i, sums in enumerate((a, b, c, d)):
+        for i, sums in enumerate(four_small_sums(axes, (half, half, half, half), GROUP, own)):
             store(waiting[i], place + half, sums)
     for i in range(4):
         _put_with_seconds(group, rounded, row + i, (load(waiting[i], place), load(waiting[i], place + LANES)))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..native.jit import Array, compiled, inlined, signed
-from ..native.plane_lanes import add_small_products, four_columns, look_up, negated_unless, rearrangement
+from ..native.plane_lanes import four_columns, look_up, negated_unless, rearrangement
 from ..native.simd import (
     LANES,
     count_ones,
@@ -25,6 +25,7 @@ from ..native.simd import (
     total,
     words,
 )
+from ..native.small_products import add_small_products
 from .code_loops import Codes, ask_for, read_headers, rest_start
 from .measuring import estimate, stretch
 from .planes import (

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..native.jit import Array, allocating, inlined, signed
-from ..native.padded import normalise_in_place, pad_into
-from ..native.simd import LANES, floats, greatest, least, load, prefetch, store, total
+from ..native.jit import Array, allocating, inlined, signed, to_cache_line
+from ..native.padded import pad_into, unit_factor
+from ..native.simd import LANES, floats, greatest, largest, least, load, magnitude, prefetch, store, total
 from .exact_products import GROUP as GROUP
-from .exact_products import LOW_BITS, Group, multiply_four, multiply_one, pack, room_for, round_into, unpack
+from .exact_products import LOW_BITS, Group, Rounded, multiply_four, multiply_one, pack, room_for, round_into, unpack
 
 #: Coordinates are clamped at this many times a typical vector's length, which keeps every square finite.
 FARTHEST = 1e12
 # Rounded axes change a squared length by up to this share, so a smaller remainder is noise.
 _LENGTH_NOISE = 0.003
-# This many vectors pass over a group of axes while it is in the cache.
-_TILE = 32
+# This many vectors pass over a group of axes while it is in the cache, and this many are rounded together.
+_TILE, _FEW = 32, 4
 # The largest of a vector's numbers is typically this many times their root mean square.
 _USUAL_PEAK = 3
 
@@ -89,18 +89,32 @@ def rounding_error(transform: Transform, differences: Array, measured: bool) -> 
 
 
 @inlined
-def _place(transform: Transform, vector: Array, work: Array) -> float:
-    """Write a vector to `work`, centred and scaled, and return its squared length."""
-    pad_into(work, vector)
-    if transform.normalise:
-        normalise_in_place(work, len(vector))
-    squares = floats(0.0)
+def _place(transform: Transform, work: Array, factor: float) -> tuple[float, float]:
+    """Multiply a vector by a factor, and then centre and scale it. Returns its squared length and its peak."""
+    squares, peak = floats(0.0), floats(1e-30)
     for i in range(0, len(work), LANES):
-        scaled = (load(work, i) - load(transform.center, i)) * floats(transform.scale)
+        scaled = (load(work, i) * floats(factor) - load(transform.center, i)) * floats(transform.scale)
         clamped = least(greatest(scaled, floats(-FARTHEST)), floats(FARTHEST))
         store(work, i, clamped)
-        squares = squares + clamped * clamped
-    return float(total(squares))
+        squares, peak = squares + clamped * clamped, greatest(peak, magnitude(clamped))
+    return total(squares), largest(peak)
+
+
+@inlined
+def _round_few(transform: Transform, vectors: Array, rows: Array, work: Array, out: tuple[Rounded, int, Array]) -> None:
+    """Write a few vectors to some `Rounded` from a row on, and their squared lengths to an array. Each step is taken
+    for all of them in turn, so that none waits for the one before it.
+    """
+    rounded, first, squares = out
+    # The steps' places hold each vector's factor at first, and then its peak.
+    figures = rounded.steps[first:]
+    for i, row in enumerate(rows):
+        pad_into(work[i], vectors[row])
+        figures[i] = unit_factor(work[i], vectors.shape[1]) if transform.normalise else 1.0
+    for i in range(len(rows)):
+        squares[i], figures[i] = _place(transform, work[i], figures[i])
+    for i in range(len(rows)):
+        round_into(rounded, first + i, work[i], figures[i])
 
 
 @inlined
@@ -116,14 +130,15 @@ def _ask_for_part(vectors: Array, rows: Array, part: int, parts: int) -> None:
 def _project(transform: Transform, vectors: Array, rows: Array, out: Array, tails: Array) -> None:
     """Write the projections of `vectors[rows]` to `out` (count, axes), and fill `tails` (count,)."""
     width, block = len(transform.center), 4 * transform.packed.shape[1]
-    work, rounded = np.empty(width, np.float32), room_for(min(_TILE, len(rows)), width, block, transform.passes)
+    rounded = room_for(min(_TILE, len(rows)), width, block, transform.passes)
+    work = np.empty((_FEW + 1) * width, np.float32)
+    work = work[to_cache_line(work) :][: _FEW * width].reshape(_FEW, width)
     for first in range(0, len(rows), _TILE):
         count = min(_TILE, len(rows) - first)
-        for i in range(count):
-            tails[first + i] = _place(transform, vectors[rows[first + i]], work)
-            round_into(rounded, i, work)
-        for number in range(len(transform.starts)):
-            group = Group(transform.packed, transform.factors, number, signed(transform.starts[number]), out[first:])
+        for i in range(0, count, _FEW):
+            _round_few(transform, vectors, rows[first + i :][:_FEW], work, (rounded, i, tails[first + i :]))
+        for number, start in enumerate(transform.starts):
+            group = Group(transform.packed, transform.factors, number, signed(start), start // block, out[first:])
             for i in range(0, count - 3, 4):
                 _ask_for_part(vectors, rows[first + _TILE + i :][:4], number, len(transform.starts))
                 multiply_four(group, rounded, i)

@@ -157,32 +157,48 @@ def _move_back(array: Array, target: int, source: int, count: int) -> None:
         move_bytes(array, target, source - target, count)
 
 
+@inlined
+def _close_gaps(log: Log) -> None:
+    """Move the live points to the front, a stretch of them at a time."""
+    size = slot = source = target = 0
+    while slot < log.scalars[SIZE]:
+        first, start = slot, source
+        while slot < log.scalars[SIZE] and log.ranks[np.uint64(slot)] != DEAD:
+            slot, source = slot + 1, source + log.lengths[np.uint64(slot)] + 1
+        if first > size:
+            _move_back(log.text, target, start, source - start)
+            _move_back(log.times, size * log.time_bytes, first * log.time_bytes, (slot - first) * log.time_bytes)
+            _move_back(log.ranks, size, first, slot - first)
+            _move_back(log.lengths, size, first, slot - first)
+        size, target = size + slot - first, target + source - start
+        while slot < log.scalars[SIZE] and log.ranks[np.uint64(slot)] == DEAD:
+            slot, source = slot + 1, source + log.lengths[np.uint64(slot)] + 1
+    log.scalars[SIZE] = size
+
+
 @allocating
 def reindex(log: Log, key: np.uint64, drop_dead: bool) -> None:
     """Rebuild the derived arrays and the table, which must be zeros. If asked, first close the dead points' gaps."""
-    size = source = target = 0
-    hashes = np.empty(TIME_RUN, np.int64)
+    if drop_dead:
+        _close_gaps(log)
+    start, hashes = 0, np.empty(TIME_RUN, np.int64)
     # A run of ids is hashed first and entered afterwards, by when their parts of the table have been loaded.
-    for run in range(0, log.scalars[SIZE], TIME_RUN):
-        first = size
-        for slot in range(run, min(run + TIME_RUN, log.scalars[SIZE])):
-            length = log.lengths[slot] + 1
-            if log.ranks[slot] != DEAD or not drop_dead:
-                time = time_of(log, slot)
-                if log.table.buckets:
-                    hashes[size - first] = hash_text(log.text, source, source + length, key)
-                    ask_for(log.table, hashes[size - first])
-                if source > target:
-                    _move_back(log.text, target, source, length)
-                    _move_back(log.times, size * log.time_bytes, slot * log.time_bytes, log.time_bytes)
-                    log.ranks[size], log.lengths[size] = log.ranks[slot], log.lengths[slot]
-                _note_slot(log, size, target, time)
-                size, target = size + 1, target + length
-            source += length
-        for slot in range(first, size if log.table.buckets else first):
+    for first in range(0, log.scalars[SIZE], TIME_RUN):
+        end, oldest = min(first + TIME_RUN, log.scalars[SIZE]), NO_TIME
+        for slot in range(first, end):
+            rank, stop = log.ranks[np.uint64(slot)], start + log.lengths[np.uint64(slot)] + 1
+            if slot % ID_RUN == 0:
+                log.starts[slot // ID_RUN] = start
+            if log.table.buckets:
+                hashes[slot - first] = hash_text(log.text, start, stop, key)
+                ask_for(log.table, hashes[slot - first])
+            log.counts[rank] += 1
+            start, oldest = stop, min(oldest, time_of(log, slot) if rank != DEAD else NO_TIME)
+        log.oldest[first // TIME_RUN] = oldest
+        for slot in range(first, end if log.table.buckets else first):
             if log.ranks[slot] != DEAD:
                 enter(log.table, _free_entry(log.table, hashes[slot - first]), hashes[slot - first], slot)
-    log.scalars[SIZE], log.scalars[TEXT_BYTES] = size, target
+    log.scalars[TEXT_BYTES] = start
 
 
 @compiled

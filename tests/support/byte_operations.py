@@ -5,8 +5,9 @@ import numpy as np
 from vecsketch.sketch_core.native.bit_planes import join_planes, load_shorts, paired
 from vecsketch.sketch_core.native.byte_tiles import add_short_products, short_sums, tile_products
 from vecsketch.sketch_core.native.nibbles import MOST_MULTIPLIER, MOST_MULTIPLIERS, sum_entries
-from vecsketch.sketch_core.native.plane_lanes import add_small_products, four_columns, look_up, negated_unless
+from vecsketch.sketch_core.native.plane_lanes import four_columns, look_up, negated_unless
 from vecsketch.sketch_core.native.simd import load, store, words
+from vecsketch.sketch_core.native.small_products import add_small_products
 
 #: How many numbers of each row are skipped, and how many sets of four positions are looked up.
 SKIPPED, SETS = 8, 3

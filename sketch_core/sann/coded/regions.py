@@ -10,7 +10,7 @@ import numpy as np
 from ...hashing.projection import BLOCK
 from ...native.byte_tiles import reads_wide
 from ...native.jit import Array, aligned, allocating, compiled, inlined, signed
-from ...native.simd import LANES, least, load, smallest, words
+from ...native.simd import LANES, least, load, smallest, store, words
 from ..coarse_quantizer import (
     CoarseQuantizer,
     assign,
@@ -34,6 +34,9 @@ _BEYOND_SCORES, _REGION_BITS = 2**24 - 1, 6
 _NUMBERS = np.arange(_REGIONS, dtype=np.int32)
 # Points are taken in runs of this many, whose best lists stay in the cache.
 _RUN = 1024
+# This many points choose their regions together. The scratch space for that comes before the best lists.
+_FEW = 8
+_BEFORE_BEST = (2 + _FEW) * _REGIONS
 
 
 class Regions(NamedTuple):
@@ -98,18 +101,25 @@ def _beyond(keys: Any, taken: Any) -> Any:
 
 
 @inlined
-def _visit_nearest(scores: Array, point: int, visitors: Array, counts: Array) -> None:
-    """Add a point to the visitors of the regions that have the lowest `scores`."""
-    a, b, c, d = _keys(scores, 0), _keys(scores, LANES), _keys(scores, 2 * LANES), _keys(scores, 3 * LANES)
-    key = -1
+def _next_key(keys: Array, taken: int) -> int:
+    """The lowest of a point's keys that lies beyond the one `taken`."""
+    a, b = _beyond(load(keys, 0), words(taken)), _beyond(load(keys, LANES), words(taken))
+    c, d = _beyond(load(keys, 2 * LANES), words(taken)), _beyond(load(keys, 3 * LANES), words(taken))
+    return int(taken + 1 + smallest(least(least(a, b), least(c, d))))
+
+
+@inlined
+def _visit_nearest(keys: Array, taken: Array, first: int, visitors: Array, counts: Array) -> None:
+    """Add some points, from `first` on, to the visitors of the regions for which they have the lowest `keys`. `taken`
+    is scratch space with a number for each. The points take turns, so that no step waits for the one before it.
+    """
+    taken[:] = -1
     for _ in range(min(_PROBES, len(visitors))):
-        taken = words(key)
-        key += 1 + smallest(
-            least(least(_beyond(a, taken), _beyond(b, taken)), least(_beyond(c, taken), _beyond(d, taken)))
-        )
-        region = np.uint64(key & (_REGIONS - 1))
-        visitors[region, np.uint64(counts[region])] = point
-        counts[region] += 1
+        for i in range(len(taken)):
+            taken[i] = key = _next_key(keys[i * _REGIONS :], taken[i])
+            region = np.uint64(key & (_REGIONS - 1))
+            visitors[region, np.uint64(counts[region])] = first + i
+            counts[region] += 1
 
 
 @compiled
@@ -118,20 +128,24 @@ def _search(
 ) -> None:
     """Fill `members` (count,) with the nearest to each of `rounded` (count, width), within its nearest regions.
 
-    `four` (4, width) of int8, `wide` (4, width) of int16, and `visitors` (regions, count) and `space` (128 + 32 *
-    count,) of int32 are scratch space.
+    `four` (4, width) of int8, `wide` (4, width) of int16, and `visitors` (regions, count) and `space` of int32 are
+    scratch space.
     """
-    scores, counts, best = space[:_REGIONS], space[_REGIONS : 2 * _REGIONS], space[2 * _REGIONS :]
+    counts, taken, keys, best = space[:_REGIONS], space[_REGIONS:], space[2 * _REGIONS :], space[_BEFORE_BEST:]
     # Until the results are written, their array says which points have small pairs.
     counts[:], is_small = 0, members
-    for point in range(len(rounded)):
-        is_small[point] = reads_wide() and has_small_pairs(rounded[point])
-        if reads_wide() and is_small[point]:
-            score_small(regions.centers, rounded[point], scores)
-        else:
-            score(regions.centers, rounded[point], scores)
-        _visit_nearest(scores, point, visitors, counts)
-        note_best(best, point, none_yet())
+    for first in range(0, len(rounded), _FEW):
+        for point in range(first, min(first + _FEW, len(rounded))):
+            scores = keys[(point - first) * _REGIONS :][:_REGIONS]
+            is_small[point] = reads_wide() and has_small_pairs(rounded[point])
+            if reads_wide() and is_small[point]:
+                score_small(regions.centers, rounded[point], scores)
+            else:
+                score(regions.centers, rounded[point], scores)
+            for at in range(0, _REGIONS, LANES):
+                store(scores, at, _keys(scores, at))
+            note_best(best, point, none_yet())
+        _visit_nearest(keys, taken[: min(_FEW, len(rounded) - first)], first, visitors, counts)
     for region in range(len(visitors)):
         own, last = visitors[region], counts[region] - 1
         among = signed(regions.starts[region]), signed(regions.starts[region + 1])
@@ -163,7 +177,7 @@ def assign_within(regions: Regions, rounded: Array) -> Array:
     """For each point, the nearest centroid in its nearest regions."""
     members, four = np.empty(len(rounded), np.int64), np.zeros((4, rounded.shape[1]), np.int8)
     visitors = np.empty((len(regions.starts) - 1, min(len(rounded), _RUN)), np.int32)
-    space = aligned(2 * _REGIONS + 2 * LANES * visitors.shape[1], np.int32)
+    space = aligned(_BEFORE_BEST + 2 * LANES * visitors.shape[1], np.int32)
     for start in range(0, len(rounded), _RUN):
         run = slice(start, start + _RUN)
         _search(regions, rounded[run], four, four.astype(np.int16), visitors, space, members[run])

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...hashing.projection import BLOCK
 from ...native.jit import Array, inlined
-from ...native.plane_lanes import MOST_PAIR_SUM, add_small_products
-from ...native.simd import LANES, load, store, words
+from ...native.simd import LANES, load, store
+from ...native.small_products import four_small_sums, large_pairs
 from ..coarse_quantizer import CoarseQuantizer, keep_best
 
 
@@ -30,30 +30,18 @@ def note_best(best: Array, point: int, found: tuple[Any, Any]) -> None:
 @inlined
 def has_small_pairs(rounded: Array) -> bool:
     """Whether a point suits `compare_small`: its products with any centroid, added in pairs, fit 16 bits."""
-    most = np.int16(0)
-    for pair in rounded.view(np.int16):
-        most = max(most, np.int16(abs(np.int16(np.int8(pair) + (pair >> 8)))))
-    return bool(most <= MOST_PAIR_SUM)
-
-
-@inlined
-def _small_sums(quantizer: CoarseQuantizer, at: int, points: Any, steps: Any) -> Any:
-    """Four sums of products. Sum i is for `points[i]`, as words, and the sixteen lists at `at + steps[i]`."""
-    a = b = c = d = words(0)
-    for j in range(len(points[0])):
-        a = add_small_products(a, load(quantizer.packed, at + steps[0]), words(points[0][j]))
-        b = add_small_products(b, load(quantizer.packed, at + steps[1]), words(points[1][j]))
-        c = add_small_products(c, load(quantizer.packed, at + steps[2]), words(points[2][j]))
-        d = add_small_products(d, load(quantizer.packed, at + steps[3]), words(points[3][j]))
-        at += BLOCK
-    return a, b, c, d
+    fours, large = rounded.view(np.int32), 0
+    for at in range(0, len(fours), LANES):
+        large |= large_pairs(fours, at)
+    return not large
 
 
 @inlined
 def score_small(quantizer: CoarseQuantizer, rounded: Array, scores: Array) -> None:
     """As `score`, for one block of lists and a point that `has_small_pairs`."""
     fours = rounded.view(np.int32)
-    for i, sums in enumerate(_small_sums(quantizer, 0, (fours, fours, fours, fours), (0, LANES, 2 * LANES, 3 * LANES))):
+    starts = 0, LANES, 2 * LANES, 3 * LANES
+    for i, sums in enumerate(four_small_sums(quantizer.packed, starts, BLOCK, (fours, fours, fours, fours))):
         store(scores, i * LANES, load(quantizer.lengths, i * LANES) - sums - sums)
 
 
@@ -66,7 +54,7 @@ def compare_small(quantizer: CoarseQuantizer, rounded: Array, points: Any, among
     own = fours[points[0]], fours[points[1]], fours[points[2]], fours[points[3]]
     for first in range(among[0], among[1], LANES):
         at = first // BLOCK * BLOCK * fours.shape[1] + first % BLOCK
-        a, b, c, d = _small_sums(quantizer, at, own, (0, 0, 0, 0))
+        a, b, c, d = four_small_sums(quantizer.packed, (at, at, at, at), BLOCK, own)
         note_best(best, points[0], keep_best(quantizer, first, a, best_of(best, points[0])))
         note_best(best, points[1], keep_best(quantizer, first, b, best_of(best, points[1])))
         note_best(best, points[2], keep_best(quantizer, first, c, best_of(best, points[2])))
