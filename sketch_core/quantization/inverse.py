@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from ..native.jit import Array, frozen
+from ..native.jit import Array, compiled, frozen
+from ..native.simd import LANES, load, store
 from .transform import GROUP, Transform, axes_of, make_transform, project
 
 # Vectors are rebuilt in runs of about this many numbers, which stay in the cache.
-_RUN_VALUES = 2**17
+_RUN_VALUES = 2**16
+_MOST = float(np.finfo(np.float32).max)
 
 
 def groups_of(coordinates: Array, groups: Array) -> Array:
@@ -22,14 +24,30 @@ def _transposed(axes: Array) -> Transform:
     return make_transform(origin, 1.0, axes.T, starts, 1, False)._replace(factors=np.ones(axes.shape[1], np.float32))
 
 
+@compiled
+def _add_to_block(offsets: Array, start: int, part: Array) -> None:
+    for row in range(len(part)):
+        for i in range(0, part.shape[1], LANES):
+            store(offsets[row], start + i, load(offsets[row], start + i) + load(part[row], i))
+
+
+@compiled
+def _to_own_units(transform: Transform, offsets: Array, vectors: Array) -> None:
+    """Undo the scaling and the centring. Doubles hold every step of that."""
+    factor = 1 / transform.scale
+    for row, vector in enumerate(vectors):
+        for i in range(len(vector)):
+            vector[i] = min(max(offsets[row, i] * factor + transform.center[i], -_MOST), _MOST)
+
+
 def unproject(transform: Transform, coordinates: Array, dim: int) -> Array:
     """The vectors (count, dim) that have these coordinates, and no part outside the axes."""
     axes, width, blocks = axes_of(transform), len(transform.center), []
     for start in np.unique(transform.starts).tolist():
         own = transform.starts == start
-        blocks.append((slice(start, start + axes.shape[1]), own.nonzero()[0], _transposed(axes[own.repeat(GROUP)])))
+        blocks.append((start, np.flatnonzero(own), _transposed(axes[own.repeat(GROUP)])))
     rotation = transform._replace(center=np.zeros_like(transform.center), scale=1.0, normalise=False, passes=2)
-    vectors, length, most = np.empty((len(coordinates), dim), np.float32), 1 + _RUN_VALUES // width, np.finfo("f").max
+    vectors, length = np.empty((len(coordinates), dim), np.float32), 1 + _RUN_VALUES // width
     for first in range(0, len(vectors), length):
         wanted = coordinates[first : first + length]
         offsets = np.zeros((len(wanted), width), np.float32)
@@ -38,8 +56,7 @@ def unproject(transform: Transform, coordinates: Array, dim: int) -> Array:
         for round_number in range(1 + transform.passes):
             missing = wanted - project(rotation, frozen(offsets)).coordinates if round_number else wanted
             weights = missing * transform.factors
-            for columns, groups, back in blocks:
-                offsets[:, columns] += project(back, groups_of(weights, groups)).coordinates
-        placed = offsets[:, :dim] * np.float64(1 / transform.scale) + transform.center[:dim]
-        vectors[first : first + length] = placed.clip(-most, most, out=placed)
+            for start, groups, back in blocks:
+                _add_to_block(offsets, start, project(back, groups_of(weights, groups)).coordinates)
+        _to_own_units(transform, offsets, vectors[first : first + length])
     return frozen(vectors)

@@ -131,8 +131,8 @@ def _project(transform: Transform, vectors: Array, rows: Array, out: Array, tail
     """Write the projections of `vectors[rows]` to `out` (count, axes), and fill `tails` (count,)."""
     width, block = len(transform.center), 4 * transform.packed.shape[1]
     rounded = room_for(min(_TILE, len(rows)), width, block, transform.passes)
-    work = np.empty((_FEW + 1) * width, np.float32)
-    work = work[to_cache_line(work) :][: _FEW * width].reshape(_FEW, width)
+    room = np.empty((_FEW + 1) * width, np.float32)
+    work = room[to_cache_line(room) :][: _FEW * width].reshape(_FEW, width)
     for first in range(0, len(rows), _TILE):
         count = min(_TILE, len(rows) - first)
         for i in range(0, count, _FEW):

@@ -18,6 +18,8 @@ _OLDER_FOR_EACH = 8
 _UNRELATED = 6
 # A first codec that had at most this many points is learnt again, from this many times as many.
 _FEW_POINTS, _RELEARNT_FROM = TRAINING_POINTS // 3, 4
+# One batch pays for recoding them all, and more than this many hardly raise the recall.
+_MOST_RELEARNT = 2800
 
 
 def _lengths(rows: Array) -> list[float]:
@@ -42,7 +44,7 @@ def _shuffled(vectors: Array, seed: int) -> Array:
 
 def size_to_relearn_at(points: int) -> int:
     """The size at which a first codec that was learnt from this many points is learnt again, or 0 if it need not be."""
-    return min(_RELEARNT_FROM * points, TRAINING_POINTS) if points <= _FEW_POINTS else 0
+    return min(_RELEARNT_FROM * points, _MOST_RELEARNT) if points <= _FEW_POINTS else 0
 
 
 def can_learn_from(codec: Codec) -> bool:
@@ -65,6 +67,8 @@ def training_set(recent: Array, older: Sequence[Segment], ranks: Array, seed: in
         if max(away, 1 / segment.codec.transform.scale) * scale < _UNRELATED:
             parts.append(segment.vectors(np.flatnonzero(ranks[segment.slots])[::step], recent.shape[1]))
     others = _shuffled(np.vstack(parts), seed)[:wanted]
+    if not len(others):
+        return frozen(recent), np.ones(len(recent), np.bool_)
     order = np.argsort(np.concatenate([np.arange(len(recent)), np.arange(len(others))]), kind="stable")
     return frozen(np.vstack([recent, others])[order]), order < len(recent)
 
