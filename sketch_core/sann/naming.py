@@ -17,20 +17,21 @@ def name_points(
 
     Where the search was `among` fewer slots than were found, each of those is read once, and its id is shared.
     """
-    total = int(counts.sum())
+    sizes = counts.tolist()
+    total = sum(sizes)
     found = slots.ravel() if total == slots.size else slots[np.arange(slots.shape[1]) < counts[:, None]]
     if among is None or total <= len(among):
         rows = FieldLists(fields, storage.tags(found).fields, counts) if fields else None
-        return _split(storage.id_of(found), counts), rows
+        return _split(storage.id_of(found), sizes), rows
     place_of = np.empty(among.max() + 1, np.int64)
     place_of[among] = np.arange(len(among))
     places = place_of.take(found)
     names = np.array(storage.id_of(among), object).take(places)
-    ids = names.reshape(slots.shape).tolist() if total == slots.size else _split(names.tolist(), counts)
+    ids = names.reshape(slots.shape).tolist() if total == slots.size else _split(names.tolist(), sizes)
     return ids, FieldLists(fields, storage.tags(among).fields, counts, places) if fields else None
 
 
-def _split(names: list[str], counts: Array) -> list[list[str]]:
-    if len(counts) == 1:
+def _split(names: list[str], sizes: list[int]) -> list[list[str]]:
+    if len(sizes) == 1:
         return [names]
-    return [names[start:end] for start, end in pairwise(accumulate(counts.tolist(), initial=0))]
+    return [names[start:end] for start, end in pairwise(accumulate(sizes, initial=0))]

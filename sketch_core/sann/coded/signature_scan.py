@@ -25,8 +25,8 @@ FAR = 3e38
 TOO_MANY = -1
 #: How many numbers of `Probe.notes` a block has.
 NOTES = 2 * LANES
-# Blocks are asked for this many turns before they are read.
-_AHEAD = 6
+# Blocks are asked for this many turns before they are read, and their distances are estimated this many after.
+_AHEAD, _BEHIND = 4, 2
 # A round takes lists until the points scanned have grown by this factor, or by this many.
 _GROWTH, _LONGEST_ROUND = 3, 2048
 # Gaps count from the list that brings the points scanned to this many, since the nearest may be almost empty.
@@ -103,35 +103,42 @@ def within_margin(estimates: Any, errors: Any, slack: float, limit: float) -> in
 
 
 @inlined
-def _look_up(segment: Searched, probe: Probe, first: int, end: int) -> None:
-    """Scan the waiting blocks, and leave the sums of their table entries and their headers in their notes."""
-    signatures, following = segment.chains.signatures, signed(NOWHERE)
-    for i in range(first - _AHEAD, end):
-        if i + _AHEAD < end:
-            following = _read_ahead(segment, probe, i + _AHEAD, following)
-        if i >= first and probe.lanes[np.uint64(i)]:
-            start = signed(probe.blocks[np.uint64(i)]) * SIGNATURE_BLOCK
-            store(probe.notes, i * NOTES + LANES, load(signatures, start))
-            store(probe.notes, i * NOTES, sum_entries(signatures, start + PLANES_START, probe.tables, SIGNATURE_PLANES))
+def _look_up(segment: Searched, probe: Probe, i: int) -> None:
+    """Scan a waiting block, and leave the sums of its table entries and its headers in its notes."""
+    signatures, start = segment.chains.signatures, signed(probe.blocks[np.uint64(i)]) * SIGNATURE_BLOCK
+    store(probe.notes, i * NOTES + LANES, load(signatures, start))
+    store(probe.notes, i * NOTES, sum_entries(signatures, start + PLANES_START, probe.tables, SIGNATURE_PLANES))
 
 
 @inlined
-def _estimate(probe: Probe, first: int, end: int, asked: tuple[float, float, float], slack: float) -> None:
-    """Turn what `_look_up` noted into estimates, and leave set only the lanes that are within the margin.
+def _estimate(probe: Probe, i: int, asked: tuple[float, float, float], slack: float, limit: float) -> None:
+    """Turn what `_look_up` noted into estimates, and leave set only the lanes that are within the margin."""
+    square, offset, step = asked
+    lengths, gains, excesses, errors = read_headers(reinterpret(load(probe.notes, i * NOTES + LANES)))
+    sums = floats(reinterpret(load(probe.notes, i * NOTES)))
+    # Dividing by the excess, as RaBitQ does, corrects the product however far the query is from the point.
+    products = gains / excesses * (sums * floats(2 * step) + floats(2 * offset))
+    estimates = floats(square) + lengths * lengths - products
+    probe.lanes[np.uint64(i)] &= within_margin(estimates, errors, slack, limit)
+    store(probe.notes, i * NOTES, estimates)
+    store(probe.notes, i * NOTES + LANES, errors)
 
-    No address depends on an estimate, and neither pass is long, so the processor works on several blocks at once.
+
+@inlined
+def _scan_blocks(segment: Searched, probe: Probe, first: int, end: int, asked: Any, slack: float) -> None:
+    """Estimate the distances in the waiting blocks.
+
+    Each turn takes its three steps on different blocks, so that none waits for another and all overlap with the loads
+    from memory. No address depends on an estimate.
     """
-    (square, offset, step), limit = asked, probe.best[0]
-    for i in range(first, end):
-        if probe.lanes[np.uint64(i)]:
-            lengths, gains, excesses, errors = read_headers(reinterpret(load(probe.notes, i * NOTES + LANES)))
-            sums = floats(reinterpret(load(probe.notes, i * NOTES)))
-            # Dividing by the excess, as RaBitQ does, corrects the product however far the query is from the point.
-            products = gains / excesses * (sums * floats(2 * step) + floats(2 * offset))
-            estimates = floats(square) + lengths * lengths - products
-            probe.lanes[np.uint64(i)] &= within_margin(estimates, errors, slack, limit)
-            store(probe.notes, i * NOTES, estimates)
-            store(probe.notes, i * NOTES + LANES, errors)
+    following, limit = signed(NOWHERE), probe.best[0]
+    for i in range(first - _AHEAD, end + _BEHIND):
+        if i + _AHEAD < end:
+            following = _read_ahead(segment, probe, i + _AHEAD, following)
+        if i - _BEHIND >= first and probe.lanes[np.uint64(i - _BEHIND)]:
+            _estimate(probe, i - _BEHIND, asked, slack, limit)
+        if first <= i < end and probe.lanes[np.uint64(i)]:
+            _look_up(segment, probe, i)
 
 
 @inlined
@@ -216,7 +223,6 @@ def scan(
                 end, scanned = end + last // LANES + 1, scanned + segment.counts[number]
                 if end >= len(probe.blocks):
                     return TOO_MANY
-        _look_up(segment, probe, noted, end)
-        _estimate(probe, noted, end, (square, offset, step), margin * unit)
+        _scan_blocks(segment, probe, noted, end, (square, offset, step), margin * unit)
         noted = _keep_promising(segment, view, probe, noted, end)
     return noted

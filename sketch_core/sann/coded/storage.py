@@ -303,7 +303,7 @@ class CodedStorage(LogStorage):
 
     def distance_error(self, view: Visibility, slots: Array) -> Array:
         """For each query, the typical error of an L2 distance. It is the same for any `slots` (queries, k)."""
-        return np.full(len(slots), self._mean(lambda codec: codec.distance_error))
+        return np.array([self._mean(lambda codec: codec.distance_error)] * len(slots))
 
     def _vectors(self, slots: Array) -> Array:
         vectors = np.empty((len(slots), self._settings.dim), np.float32)
