@@ -264,7 +264,9 @@ def magnitude(_typing: Any, lanes: Any) -> Any:
 
 @_operation
 def multiply_add(_typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """`a * b + c`. Some processors round once and others twice, so no state or answer may depend on its last bit."""
+    """`a * b + c`. Some processors round once and others twice, so use it only where the product is exact or no
+    state or answer depends on the last bit.
+    """
     return _pure(_floats, (a, a, a), lambda builder, *values: _call(builder, "llvm.fmuladd.v16f32", _FLOATS, *values))
 
 

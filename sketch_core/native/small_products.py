@@ -8,8 +8,8 @@ from .byte_tiles import _pair_products, _short_pair_products
 from .jit import Array, inlined
 from .simd import LANES, _add_byte_products, _has, _operation, _words, below, greatest, load, words
 
-# While each two adjacent signed bytes add up to at most this, either way, their products with any bytes fit.
-_MOST_PAIR_SUM = 128
+#: While each two adjacent signed bytes add up to at most this, either way, their products with any bytes fit.
+MOST_PAIR_SUM = 128
 
 
 @_operation
@@ -33,7 +33,7 @@ def large_pairs(fours: Array, at: int) -> int:
     first = add_small_products(words(0), words(0x0101), load(fours, at))
     second = add_small_products(words(0), words(0x01010000), load(fours, at))
     most = greatest(greatest(first, words(0) - first), greatest(second, words(0) - second))
-    return int(below(words(_MOST_PAIR_SUM), most) & (1 << min(len(fours) - at, LANES)) - 1)
+    return int(below(words(MOST_PAIR_SUM), most) & (1 << min(len(fours) - at, LANES)) - 1)
 
 
 @inlined

@@ -10,7 +10,7 @@ import numpy as np
 from ...hashing.projection import BLOCK
 from ...native.jit import Array, inlined
 from ...native.simd import LANES, load, store
-from ...native.small_products import four_small_sums, large_pairs
+from ...native.small_products import MOST_PAIR_SUM, four_small_sums
 from ..coarse_quantizer import CoarseQuantizer, keep_best
 
 
@@ -30,10 +30,11 @@ def note_best(best: Array, point: int, found: tuple[Any, Any]) -> None:
 @inlined
 def has_small_pairs(rounded: Array) -> bool:
     """Whether a point suits `compare_small`: its products with any centroid, added in pairs, fit 16 bits."""
-    fours, large = rounded.view(np.int32), 0
-    for at in range(0, len(fours), LANES):
-        large |= large_pairs(fours, at)
-    return not large
+    most = np.int16(0)
+    # `large_pairs` would read past the end of the last point.
+    for pair in rounded.view(np.int16):
+        most = max(most, np.int16(abs(np.int16(np.int8(pair) + (pair >> 8)))))
+    return bool(most <= MOST_PAIR_SUM)
 
 
 @inlined
