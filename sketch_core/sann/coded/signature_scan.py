@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...native.byte_tiles import has_wide_registers
 from ...native.jit import Array, inlined, signed
 from ...native.least_numbers import keep_least
 from ...native.nibbles import sum_entries
@@ -135,10 +136,14 @@ def _scan_blocks(segment: Searched, probe: Probe, first: int, end: int, asked: A
     for i in range(first - _AHEAD, end + _BEHIND):
         if i + _AHEAD < end:
             following = _read_ahead(segment, probe, i + _AHEAD, following)
-        if i - _BEHIND >= first and probe.lanes[np.uint64(i - _BEHIND)]:
+        if has_wide_registers() and i - _BEHIND >= first and probe.lanes[np.uint64(i - _BEHIND)]:
             _estimate(probe, i - _BEHIND, asked, slack, limit)
         if first <= i < end and probe.lanes[np.uint64(i)]:
             _look_up(segment, probe, i)
+    # With fewer registers, the estimates are quicker in a pass of their own.
+    for i in range(first, first if has_wide_registers() else end):
+        if probe.lanes[np.uint64(i)]:
+            _estimate(probe, i, asked, slack, limit)
 
 
 @inlined
