@@ -9,6 +9,20 @@ from .simd import LANES, floats, load, store, total
 _HEIGHT, _DEPTH = 256, 128
 
 
+@inlined
+def _add_tile(four: tuple[Array, Array, Array, Array], step: int, panel: Array, out: Array, column: int) -> None:
+    """Multiply `four` rows, whose numbers lie `step` apart, by the sixteen columns in a `panel`. The products are added
+    to the first rows of `out`, from `column` on.
+    """
+    a = b = c = d = floats(0.0)
+    for j in range(len(panel) // LANES):
+        theirs, k = load(panel, j * LANES), np.uint64(j * step)
+        a, b = a + theirs * floats(four[0][k]), b + theirs * floats(four[1][k])
+        c, d = c + theirs * floats(four[2][k]), d + theirs * floats(four[3][k])
+    for i, sums in enumerate((a, b, c, d)):
+        store(out[i], column, load(out[i], column) + sums)
+
+
 @compiled
 def _multiply(left: Array, right: Array, out: Array, panel: Array) -> None:
     """Add the product of `left` (rows, depth) and `right` (depth, width) to `out`, four rows by 16 columns at a time.
@@ -23,16 +37,8 @@ def _multiply(left: Array, right: Array, out: Array, panel: Array) -> None:
             for j in range(depth):
                 store(panel, j * LANES, load(right, (first + j) * width + column))
             for row in range(0, len(left), 4):
-                a = b = c = d = floats(0.0)
-                w, x, y, z = left[row, first:], left[row + 1, first:], left[row + 2, first:], left[row + 3, first:]
-                for j in range(depth):
-                    theirs, k = load(panel, j * LANES), np.uint64(j)
-                    a, b = a + theirs * floats(w[k]), b + theirs * floats(x[k])
-                    c, d = c + theirs * floats(y[k]), d + theirs * floats(z[k])
-                at = row * width + column
-                for sums in (a, b, c, d):
-                    store(out, at, load(out, at) + sums)
-                    at += width
+                four = left[row, first:], left[row + 1, first:], left[row + 2, first:], left[row + 3, first:]
+                _add_tile(four, 1, panel[: depth * LANES], out[row:], column)
 
 
 def _zeros(rows: int, width: int) -> Array:
@@ -61,14 +67,10 @@ def _gram(rows: Array, start: int, out: Array, panels: Array) -> None:
                 store(panels[number], j * LANES, load(rows[first + j], start + number * LANES))
         for number, panel in enumerate(panels):
             for row in range(0, (number + 1) * LANES, 4):
-                a = b = c = d = floats(0.0)
                 ours = panels[row // LANES, row % LANES :]
-                for j in range(depth):
-                    theirs, four = load(panel, j * LANES), ours[np.uint64(j * LANES) :]
-                    a, b = a + theirs * floats(four[0]), b + theirs * floats(four[1])
-                    c, d = c + theirs * floats(four[2]), d + theirs * floats(four[3])
-                for i, sums in enumerate((a, b, c, d)):
-                    store(out[row + i], number * LANES, load(out[row + i], number * LANES) + sums)
+                _add_tile(
+                    (ours, ours[1:], ours[2:], ours[3:]), LANES, panel[: depth * LANES], out[row:], number * LANES
+                )
 
 
 def gram(rows: Array, start: int, width: int) -> Array:
