@@ -184,6 +184,7 @@ def reindex(log: Log, key: np.uint64, drop_dead: bool) -> None:
     start, hashes = 0, np.empty(TIME_RUN, np.int64)
     # A run of ids is hashed first and entered afterwards, by when their parts of the table have been loaded.
     for first in range(0, log.scalars[SIZE], TIME_RUN):
+        # This does the work of `_note_slot`, but writes the oldest time only once for each run.
         end, oldest = min(first + TIME_RUN, log.scalars[SIZE]), NO_TIME
         for slot in range(first, end):
             rank, stop = log.ranks[np.uint64(slot)], start + log.lengths[np.uint64(slot)] + 1
