@@ -165,14 +165,16 @@ def rough_errors(segment, queries):
 @pytest.mark.parametrize("length", [7, 12, 21, 30])
 @pytest.mark.parametrize("scale", [1, 30])
 def test_a_rough_distance_errs_no_more_than_it_says(length, scale):
-    # Far queries lie in one direction and so round alike. Each codec then gives about one draw of their error.
     segments = [segment_of(train(VECTORS, 128, False, seed), FRESH) for seed in range(12)]
     for segment in segments:
         segment.resize(np.ones(len(FRESH), np.uint8), 0, length)
     # The queries are copies of the points, or like them, or far away.
     deviations = np.array([rough_errors(segment, FRESH[291:311] * np.float32(scale)) for segment in segments])
-    assert 0.05 < np.sqrt(np.mean(deviations**2)) < 1
-    assert np.mean(deviations > 3) < 0.001
+    # Far queries lie in one direction and so round alike. Each codec then gives about one draw of their error.
+    for own in deviations if scale == 1 else [deviations]:
+        assert 0.05 < np.sqrt(np.mean(own**2)) < 1
+    for own in (deviations[0], deviations):
+        assert np.mean(own > 3) < 0.001
 
 
 @pytest.mark.parametrize("scale", [1, 30])
